@@ -1,0 +1,48 @@
+"""Online estimation of the static parameters of state-space models."""
+
+from thetastream import (
+    densities,
+    draws,
+    errors,
+    estimators,
+    filters,
+    models,
+    parts,
+    plots,
+    schedules,
+)
+from thetastream.models.base import Model
+from thetastream.models.domains import Interval, Positive, Real
+from thetastream.workflow.after.forecasting import forecast
+from thetastream.workflow.after.residuals import residuals
+from thetastream.workflow.after.smoothing import smooth
+from thetastream.workflow.checking.report import check_model
+from thetastream.workflow.fitting import fit, profile
+from thetastream.workflow.loading import load
+from thetastream.workflow.replication import replicate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Interval",
+    "Model",
+    "Positive",
+    "Real",
+    "check_model",
+    "densities",
+    "draws",
+    "errors",
+    "estimators",
+    "filters",
+    "fit",
+    "forecast",
+    "load",
+    "models",
+    "parts",
+    "plots",
+    "profile",
+    "replicate",
+    "residuals",
+    "schedules",
+    "smooth",
+]

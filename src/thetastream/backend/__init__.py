@@ -1,0 +1,1 @@
+"""Run one source with NumPy, or compile it with Numba."""

@@ -1,0 +1,234 @@
+"""Turn a plain function, with all that it calls and reads, into Numba functions.
+
+Numba freezes globals and caches by file, so its own caches go stale when a helper is edited or
+a global is reassigned. The linker hands it private copies instead, each named by a hash of its
+code and of every value that it captures. Users' functions are never changed or registered.
+"""
+
+import builtins
+import enum
+import functools
+import importlib
+import inspect
+import sys
+import uuid
+from collections.abc import Callable
+from types import CellType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import is_jitted, overload
+
+from thetastream._types import Kernel
+from thetastream.backend.bytecode import Names, code_digest, digest, outside_names
+from thetastream.backend.forms import FORMS, ElementwiseForm, LoopForm, NativeForm
+from thetastream.backend.pipeline import PIPELINE
+from thetastream.errors import CompilationError
+
+# Numba knows these packages' functions itself, or refuses them with a clear message.
+_FOREIGN = frozenset({"numpy", "scipy", "numba"}) | sys.stdlib_module_names
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
+_PROCESS = uuid.uuid4().hex
+_ABSENT = object()
+
+
+class Linked(NamedTuple):
+    """What compiled code sees in place of a value, and a hash that changes when the value does."""
+
+    value: Any
+    key: str
+
+
+_BUILT: dict[str, Any] = {}
+_LIBRARY: dict[Kernel, Linked] = {}
+
+
+def _package(value: object) -> str:
+    name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+    return str(name).partition(".")[0]
+
+
+def _once(key: str, build: Callable[[], Any]) -> Linked:
+    if key not in _BUILT:
+        _BUILT[key] = build()
+    return Linked(_BUILT[key], key)
+
+
+class Linker:
+    """Link one function, and remember which of the user's values it froze."""
+
+    def __init__(self) -> None:
+        self.checks: list[Callable[[], bool]] = []
+        self._open: list[Kernel] = []
+
+    def link(self, value: Any, names: Names | None = None) -> Linked:
+        """Link ``value``, of which the code reads the attributes ``names``."""
+        if _is_plain(value):
+            return Linked(value, digest(type(value).__name__, value))
+        if isinstance(value, np.ndarray):
+            frozen = value.tobytes()
+            self.checks.append(lambda: value.tobytes() == frozen)
+            return Linked(value.copy(), digest(value.dtype, value.shape, frozen))
+        if isinstance(value, tuple):
+            items = [self.link(item) for item in value]
+            rebuild = getattr(value, "_make", tuple)
+            key = digest(getattr(value, "_fields", ()), [item.key for item in items])
+            return Linked(rebuild(item.value for item in items), key)
+        if isinstance(value, type) and hasattr(value, "_fields"):
+            return self._tuple_class(value)
+        if is_jitted(value):
+            return self.link(value.py_func)
+        if value is np.random:
+            raise CompilationError("it uses np.random; draw from the rng argument")
+        if isinstance(value, MethodType):
+            raise CompilationError(f"{value.__qualname__} uses self; make it a @staticmethod")
+        if isinstance(value, FunctionType | np.ufunc) and value in FORMS:
+            return self._form(value)
+        if isinstance(value, FunctionType) and _package(value) not in _FOREIGN:
+            return self._function(value)
+        if isinstance(value, list | dict | set):
+            kind = type(value).__name__
+            raise CompilationError(f"it reads a global {kind}; use a tuple or an array")
+        if names or isinstance(value, ModuleType):
+            return self._namespace(value, names or {})
+        if type(value) is np.ufunc or (callable(value) and _is_foreign(value)):
+            return Linked(value, digest(_package(value), value.__name__))
+        # Nothing is known of this object, so code built on it must not outlive the process.
+        return _once(digest(_PROCESS, id(value)), lambda: value)
+
+    def _tuple_class(self, kind: Any) -> Linked:
+        plain = Linked(kind, digest(kind.__name__, kind._fields))
+        if not kind._field_defaults or kind in self._open:
+            return plain
+        # Numba cannot skip a named tuple's optional fields, but it can skip a function's.
+        fields = ", ".join(kind._fields)
+        scope = {"kind_": kind, "__name__": __name__}
+        exec(f"def build({fields}): return kind_({fields})", scope)
+        scope["build"].__defaults__ = tuple(kind._field_defaults.values())
+        self._open.append(kind)
+        linked = self._function(scope["build"])
+        self._open.pop()
+        return linked
+
+    def _namespace(self, owner: Any, names: Names) -> Linked:
+        members = {}
+        for name, inner in names.items():
+            member = getattr(owner, name, _ABSENT)
+            if member is _ABSENT:
+                raise CompilationError(f"{owner!r} has no attribute {name!r}")
+            if not _is_fixed_module(owner):
+                self._watch(functools.partial(getattr, owner, name, _ABSENT))
+            members[name] = self.link(member, inner)
+        title = owner.__name__ if isinstance(owner, ModuleType) else "namespace"
+        stand_in = ModuleType(title)
+        vars(stand_in).update({name: member.value for name, member in members.items()})
+        return Linked(stand_in, digest(title, {n: member.key for n, member in members.items()}))
+
+    def _form(self, original: Kernel) -> Linked:
+        if original not in _LIBRARY:
+            _LIBRARY[original] = self._new_form(original)
+        return _LIBRARY[original]
+
+    def _new_form(self, original: Kernel) -> Linked:
+        form = FORMS[original]
+        if isinstance(form, LoopForm):
+            return self._function(form.function, form.freedoms, form.inline)
+        if isinstance(form, NativeForm):
+            name = original.__name__
+            return Linked(getattr(importlib.import_module(form.module), name), digest(form, name))
+        if isinstance(form, ElementwiseForm):
+            scalar = self._function(form.function)
+            return _once(digest("ufunc", scalar.key), lambda: numba.vectorize(scalar.value.py_func))
+        ranks = {rank: self._function(function) for rank, function in form.functions.items()}
+        key = digest({rank: linked.key for rank, linked in ranks.items()})
+        return _once(key, lambda: _by_rank({r: f.value.py_func for r, f in ranks.items()}))
+
+    def _function(
+        self, function: Any, freedoms: tuple[str, ...] = (), inline: bool = False
+    ) -> Linked:
+        if function in _LIBRARY:
+            return _LIBRARY[function]
+        if function in self._open:
+            raise CompilationError(f"{function.__qualname__} is recursive")
+        ours = _package(function) == "thetastream"
+        code = function.__code__
+        global_names, closure_names = outside_names(code)
+        self._open.append(function)
+        found, cells = {}, {}
+        for name, inner in global_names.items():
+            if not ours:
+                self._watch(functools.partial(function.__globals__.get, name, _ABSENT))
+            if name in function.__globals__:
+                found[name] = self.link(function.__globals__[name], inner)
+        for name, cell in zip(code.co_freevars, function.__closure__ or ()):
+            if not ours:
+                self._watch(functools.partial(getattr, cell, "cell_contents"))
+            cells[name] = self.link(cell.cell_contents, closure_names.get(name))
+        if not ours:
+            self._watch(functools.partial(getattr, function, "__code__"))
+            self._watch(functools.partial(getattr, function, "__defaults__"))
+        defaults = self.link(function.__defaults__)
+        self._open.pop()
+
+        keys = [{name: item.key for name, item in part.items()} for part in (found, cells)]
+        key = digest(code_digest(code), keys, defaults.key, freedoms, inline)
+
+        def build() -> Any:
+            scope = {name: item.value for name, item in found.items()}
+            scope.update(__builtins__=builtins, __name__=__name__)
+            closure = tuple(CellType(item.value) for item in cells.values())
+            copy = FunctionType(code, scope, function.__name__, defaults.value, closure)
+            # Machine code is linked by name, so two cached bodies must never share one.
+            copy.__qualname__ = f"{function.__name__}_{key}"
+            return numba.njit(copy, forceinline=inline, **_options(freedoms))
+
+        linked = _once(key, build)
+        if ours and "<locals>" not in function.__qualname__ and "__file__" in function.__globals__:
+            _LIBRARY[function] = linked
+        return linked
+
+    def _watch(self, read: Callable[[], object]) -> None:
+        frozen = read()
+        self.checks.append(lambda: read() is frozen)
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, _PLAIN)
+
+
+def _is_foreign(value: Any) -> bool:
+    return _package(value) in _FOREIGN - {"numba"} and hasattr(value, "__name__")
+
+
+def _is_fixed_module(value: object) -> bool:
+    return isinstance(value, ModuleType) and _package(value) in _FOREIGN | {"thetastream"}
+
+
+def _options(freedoms: tuple[str, ...] = ()) -> dict[str, Any]:
+    return {
+        "error_model": "numpy",
+        "fastmath": set(freedoms) or False,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "pipeline_class": PIPELINE,
+    }
+
+
+def _by_rank(functions: dict[int, Kernel]) -> Kernel:
+    def stand_in(*arguments: Any) -> None:
+        raise NotImplementedError("only compiled code can call this")
+
+    def choose(*arguments: Any) -> Kernel | None:
+        return functions.get(_rank(arguments[0]))
+
+    choose.__signature__ = inspect.signature(next(iter(functions.values())))  # type: ignore[attr-defined]
+    overload(stand_in, jit_options=_options(), strict=False)(choose)
+    return stand_in
+
+
+def _rank(kind: Any) -> int:
+    """Return the number of dimensions of a Numba type; nested lists and tuples count."""
+    if isinstance(kind, numba.types.List | numba.types.UniTuple):
+        return 1 + _rank(kind.dtype)
+    return int(getattr(kind, "ndim", 0))

@@ -1,0 +1,118 @@
+"""Random draws for model functions, the same on both back ends.
+
+Each parameter may be a float or an array over particles. ``size`` is the number of particles or
+the shape of the result, such as ``x.shape``; it is never left out, because particles that share
+their parameters must not share one draw. Counts come back as floats. An invalid parameter gives
+NaN, so that a filter drops that particle and goes on.
+
+>>> import numpy as np
+>>> import thetastream as ts
+>>> ts.draws.binomial(np.array([0.0, 5.0, -1.0]), 1.0, 3, np.random.default_rng(0))
+array([ 0.,  5., nan])
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from thetastream._types import Array, Numeric, Rng
+from thetastream.backend.forms import loop_form
+from thetastream.numerics.arrays import assign
+from thetastream.numerics.special import exit_shares, where
+
+__all__ = [
+    "binomial",
+    "euler_multinomial",
+    "gamma_noise",
+    "lognormal",
+    "negative_binomial",
+    "normal",
+    "poisson",
+    "student_t",
+]
+
+Size = int | tuple[int, ...]
+
+_LARGEST_COUNT = 1e18  # NumPy draws counts as 64-bit integers
+
+
+def normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from a normal law with standard deviation ``sd``."""
+    return mean + where(sd < 0.0, np.nan, sd) * rng.standard_normal(size)
+
+
+def lognormal(log_mean: Numeric, log_sd: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw ``exp(Z)``, where ``Z ~ N(log_mean, log_sd**2)``."""
+    return np.exp(normal(log_mean, log_sd, size, rng))
+
+
+def student_t(centre: Numeric, scale: Numeric, df: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw ``centre + scale * T``, for ``df`` degrees of freedom."""
+    return normal(centre, scale / np.sqrt(_unit_gamma(0.5 * df, size, rng)), size, rng)
+
+
+def poisson(mean: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw Poisson counts."""
+    means = np.zeros(size) + mean
+    valid = (means >= 0.0) & (means < _LARGEST_COUNT)
+    return where(valid, 1.0 * rng.poisson(where(valid, means, 0.0)), np.nan)
+
+
+def binomial(trials: Numeric, probability: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw the successes in a whole number of ``trials``."""
+    zeros = np.zeros(size)
+    return _binomial((zeros + trials).ravel(), (zeros + probability).ravel(), rng).reshape(size)
+
+
+def negative_binomial(mean: Numeric, shape: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw counts whose variance is ``mean + mean**2 / shape``."""
+    return poisson(mean * _unit_gamma(shape, size, rng), size, rng)
+
+
+def gamma_noise(sigma: Numeric, dt: float, size: Size, rng: Rng) -> Numeric:
+    """Draw a gamma process's increments over ``dt``: mean ``dt``, variance ``sigma**2 dt``.
+
+    Multiply a rate by ``gamma_noise(...) / dt`` to give it white noise that keeps it positive.
+    """
+    return dt * _unit_gamma(dt / np.maximum(sigma * sigma, 1e-100), size, rng)
+
+
+def euler_multinomial(counts: Array, rates: Sequence[Numeric], dt: float, rng: Rng) -> Array:
+    """Draw how many of ``counts`` leave a compartment by each exit within ``dt``.
+
+    ``counts`` is ``(n,)``, and ``rates`` is a tuple with one rate for each of ``k`` exits. Each
+    member leaves with probability ``1 - exp(-sum(rates) dt)``, by an exit chosen in proportion to
+    its rate. The result is ``(k, n)``.
+    """
+    exits, left = exit_shares(rates, dt, len(counts)), 1.0 * counts
+    for j in range(len(exits)):
+        assign(exits[j], _binomial(left, exits[j], rng))
+        left -= exits[j]
+    return exits
+
+
+def _unit_gamma(shape: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from the gamma law of mean one."""
+    shapes = np.minimum(np.zeros(size) + shape, 1e100)
+    valid = shapes > 0.0
+    return where(valid, rng.gamma(where(valid, shapes, 1.0)), np.nan) / shapes
+
+
+def _binomial(trials: Array, probability: Array, rng: Rng) -> Array:
+    valid = _is_binomial(trials, probability)
+    whole = np.where(valid, trials, 0.0).astype(np.int64)
+    return np.where(valid, rng.binomial(whole, np.where(valid, probability, 0.0)), np.nan)
+
+
+@loop_form(_binomial)
+def _binomial_loop(trials: Array, probability: Array, rng: Rng) -> Array:
+    out = np.empty(len(trials))
+    for i in range(len(out)):
+        valid = _is_binomial(trials[i], probability[i])
+        out[i] = rng.binomial(int(trials[i]), probability[i]) if valid else np.nan
+    return out
+
+
+def _is_binomial(trials: Numeric, probability: Numeric) -> Numeric:
+    whole = (trials >= 0.0) & (trials < _LARGEST_COUNT) & (trials == np.floor(trials))
+    return whole & (probability >= 0.0) & (probability <= 1.0)

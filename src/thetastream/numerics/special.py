@@ -1,0 +1,83 @@
+"""The special functions that densities and draws need, with their compiled forms.
+
+Importing this module also lets a user's model call SciPy's on the compiled back end.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit, gammaln, xlog1py, xlogy
+
+from thetastream._types import Array, Numeric
+from thetastream.backend.forms import FORMS, NativeForm, elementwise_form
+from thetastream.numerics.arrays import assign
+
+__all__ = ["exit_shares", "expit", "gammaln", "log_gamma_ratio", "where", "xlog1py", "xlogy"]
+
+_STIRLING_FROM = 1e4
+
+
+@elementwise_form(gammaln)
+def _gammaln(x: float) -> float:
+    return math.lgamma(x)
+
+
+@elementwise_form(xlogy)
+def _xlogy(x: float, y: float) -> float:
+    return 0.0 if x == 0 and not np.isnan(y) else x * math.log(y)
+
+
+@elementwise_form(xlog1py)
+def _xlog1py(x: float, y: float) -> float:
+    return 0.0 if x == 0 and not np.isnan(y) else x * math.log1p(y)
+
+
+@elementwise_form(expit)
+def _expit(x: float) -> float:
+    return 1.0 / (1.0 + math.exp(-x))
+
+
+def where(condition: Numeric, yes: Numeric, no: Numeric) -> Numeric:
+    """Choose as ``np.where`` does, but give a float for floats."""
+    chosen: Numeric = np.where(condition, yes, no)
+    return chosen[()]
+
+
+@elementwise_form(where)
+def _where(condition: bool, yes: float, no: float) -> float:
+    return yes if condition else no
+
+
+def log_gamma_ratio(k: Numeric, y: Numeric) -> Numeric:
+    """Return ``log(Γ(k + y) / (Γ(k) k**y))``, which keeps its digits however large ``k`` is."""
+    size = np.minimum(k, 1e100)
+    direct = gammaln(size + y) - gammaln(size) - y * np.log(size)
+    stirling = (size + y - 0.5) * np.log1p(y / size) - y - y / (12.0 * size * (size + y))
+    return where(size < _STIRLING_FROM, direct, stirling)
+
+
+def stacked(values: Sequence[Numeric], n: int) -> Array:
+    """Return a tuple of floats and ``(n,)`` arrays as the rows of a matrix."""
+    out = np.empty((len(values), n))
+    for row, value in zip(out, values):
+        row[...] = value
+    return out
+
+
+FORMS[stacked] = NativeForm("thetastream.backend.unrolling")
+
+
+def exit_shares(rates: Sequence[Numeric], dt: float, n: int) -> Array:
+    """Return, for competing exits, the chance of each among those who took no earlier one."""
+    shares = stacked(rates, n)
+    total = np.zeros(n)
+    for j in range(len(shares)):
+        total += where(shares[j] >= 0.0, shares[j], np.nan)
+    # Summed from the last exit back, so that no small chance is a difference of large ones.
+    leaves, rest = -np.expm1(-total * dt), np.exp(-total * dt)
+    for j in range(len(shares) - 1, -1, -1):
+        chance = leaves * shares[j] / where(total == 0.0, 1.0, total)
+        rest += chance
+        assign(shares[j], chance / where(rest == 0.0, 1.0, rest))
+    return shares
