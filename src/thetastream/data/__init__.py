@@ -1,0 +1,1 @@
+"""Turn what users pass as data into checked float arrays."""

@@ -1,0 +1,130 @@
+"""The map Λ from a flat vector of statistics to parameters, for any model with statistics."""
+
+import numpy as np
+
+from thetastream._types import Array, Kernel
+from thetastream.errors import ModelError
+from thetastream.models.base import Model
+from thetastream.models.parameters import Constraints, ParameterSpace, format_values
+from thetastream.models.probing import Probe
+from thetastream.models.protocols import HasMaximizer, function, has, require
+from thetastream.models.statistics import (
+    INITIAL,
+    OBSERVATION,
+    TRANSITION,
+    Layout,
+    statistics_adder,
+    statistics_view,
+)
+from thetastream.numerics.optimize import newton_maximizer
+from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
+
+
+def maximizer(model: Model, layout: Layout, numerical: bool = False) -> Kernel:
+    """Return the kernel ``maximize(flat, theta, constraints) -> new theta``.
+
+    It uses the model's closed form, unless there is none or ``numerical`` is set. A parameter
+    keeps its value in ``theta`` if it is fixed, or if Λ puts it outside its domain. Its
+    attribute ``objective`` is the kernel, with the same arguments, for Q per term.
+    """
+    closed = has(model, HasMaximizer) and not numerical
+    propose = (_closed_form if closed else _numerical)(model, statistics_view(layout))
+
+    def maximize(flat: Array, theta: Array, constraints: Constraints) -> Array:
+        proposed = propose(flat, theta, constraints)
+        best = theta.copy()
+        for i in range(len(theta)):
+            if constraints.free[i] and constraints.lower[i] < proposed[i] < constraints.upper[i]:
+                best[i] = proposed[i]
+        return best
+
+    maximize.objective = _objective(model, statistics_view(layout))  # type: ignore[attr-defined]
+    return maximize
+
+
+def check_maximizer(model: Model, probe: Probe, theta: Array, with_initial: bool) -> None:
+    """Try Q and Λ once, on the statistics of a few simulated particles."""
+    layout, space, owner = probe.layout(), ParameterSpace(model), type(model).__name__
+    x, p, step = probe.x, probe.p, probe.step
+    x_next = probe.call("sample_transition", x, p, step, probe.rng).astype(np.float64)
+    terms = {
+        INITIAL: probe.call("initial_statistics", x, p, step),
+        TRANSITION: probe.call("transition_statistics", x_next, x, p, step),
+        OBSERVATION: probe.call("observation_statistics", probe.y, x, p, step),
+    }
+    flat, add = np.zeros(layout.size), statistics_adder(layout)
+    with np.errstate(all="ignore"):
+        for kind, values in terms.items():
+            if with_initial or kind != INITIAL:
+                add(flat, kind, values, np.full(probe.n, 1.0 / probe.n), 1.0)
+    statistics = statistics_view(layout)(flat)
+    value = probe.call("expected_loglik", statistics, p)
+    if np.ndim(value) != 0 or (np.isfinite(flat).all() and not np.isfinite(value)):
+        raise ModelError(
+            f"{owner}.expected_loglik must give a finite float, but gave {value} at "
+            f"{format_values(space.mapping(theta))}. EM needs transitions and observations that "
+            "have densities, so no noise covariance may be singular."
+        )
+    if has(model, HasMaximizer):
+        require(model, HasMaximizer, "EM")
+        best = probe.call("maximize", statistics, p, space.unpack_flags(space.constraints().free))
+        if np.shape(best) != theta.shape:
+            raise ModelError(
+                f"{owner}.maximize returned shape {np.shape(best)}; expected {theta.shape}: "
+                f"the values of {', '.join(space.names)}, in that order."
+            )
+
+
+def _closed_form(model: Model, view: Kernel) -> Kernel:
+    space = ParameterSpace(model)
+    solve, unpack, unpack_flags = function(model, "maximize"), space.unpack, space.unpack_flags
+
+    def propose(flat: Array, theta: Array, constraints: Constraints) -> object:
+        p = unpack(theta, constraints.constants)
+        return solve(view(flat), p, unpack_flags(constraints.free))
+
+    return propose
+
+
+def _constrained(z: Array, theta: Array, constraints: Constraints) -> Array:
+    values, j = theta.copy(), 0
+    for i in range(len(theta)):
+        if constraints.free[i]:
+            values[i] = from_unconstrained(z[j], constraints.lower[i], constraints.upper[i])
+            j += 1
+    return values
+
+
+def _objective(model: Model, view: Kernel) -> Kernel:
+    expected_loglik, unpack = function(model, "expected_loglik"), ParameterSpace(model).unpack
+
+    def per_term(flat: Array, theta: Array, constraints: Constraints) -> float:
+        total: float = expected_loglik(view(flat), unpack(theta, constraints.constants))
+        return total / float(flat[0] + flat[1] + flat[2])
+
+    return per_term
+
+
+def _numerical(model: Model, view: Kernel) -> Kernel:
+    per_term = _objective(model, view)
+
+    def objective(z: Array, context: tuple[Array, Array, Constraints]) -> float:
+        flat, theta, constraints = context
+        value: float = per_term(flat, _constrained(z, theta, constraints), constraints)
+        return value
+
+    climb = newton_maximizer(objective)
+
+    def propose(flat: Array, theta: Array, constraints: Constraints) -> Array:
+        z, j = np.empty(len(theta)), 0
+        for i in range(len(theta)):
+            if constraints.free[i]:
+                lower, upper = constraints.lower[i], constraints.upper[i]
+                z[j] = to_unconstrained(theta[i], lower, upper)
+                if upper - lower < np.inf:  # far out on a logit, Q is too flat to climb back
+                    z[j] = min(max(z[j], -10.0), 10.0)
+                j += 1
+        climb(z[:j], (flat, theta, constraints))
+        return _constrained(z, theta, constraints)
+
+    return propose

@@ -1,0 +1,126 @@
+"""Call a model's functions once on a few particles, to learn and check their shapes.
+
+Compiled code does not check bounds and NumPy broadcasts silently, so this runs before either.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from thetastream._types import Array, Numeric, Params
+from thetastream.errors import ModelError
+from thetastream.models.protocols import Step, function
+from thetastream.models.statistics import Layout
+
+# Two counts, so that no state or observation dimension can be mistaken for the particle axis.
+PARTICLE_COUNTS = (7, 11)
+
+
+class Probe:
+    """A model at given parameters, with one observation to try its functions on.
+
+    ``p`` has float fields, or arrays of ``n`` values to try per-particle parameters.
+
+    Attributes
+    ----------
+    state_shape
+        ``()`` for a scalar state, else ``(d,)``.
+    """
+
+    def __init__(self, model: object, p: Params, y: Numeric, step: Step, n: int) -> None:
+        self.model, self.p, self.y, self.step, self.n = model, p, y, step, n
+        self.rng = np.random.default_rng(0)
+        x = self.call("sample_initial", n, p, step, self.rng)
+        if not isinstance(x, np.ndarray) or x.ndim not in (1, 2) or x.shape[-1] != n:
+            raise self._wrong("sample_initial", x, f"({n},) or (d, {n})")
+        self.x: Array = np.ascontiguousarray(x, dtype=np.float64)
+        self.state_shape: tuple[int, ...] = x.shape[:-1]
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Call one function on copies of the arrays, and say which it was if it fails."""
+        copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+        try:
+            with np.errstate(all="ignore"):
+                returned = function(self.model, name)(*copies)
+        except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
+            raise ModelError(
+                f"{type(self.model).__name__}.{name} failed on {self.n} particles, an observation "
+                f"of shape {np.shape(self.y)} and {len(self.step.u)} covariates: {error}"
+            ) from error
+        may_overwrite = name in ("sample_transition", "propose")
+        for given, copy in zip(arguments, copies):
+            is_kept = isinstance(given, np.ndarray) and not (may_overwrite and given is self.x)
+            if is_kept and not np.array_equal(given, copy, equal_nan=True):
+                raise ModelError(
+                    f"{type(self.model).__name__}.{name} changes an argument in place; copy it."
+                )
+        return returned
+
+    def check(self, names: Iterable[str]) -> None:
+        """Check the shapes that the named sampling and density functions return."""
+        x, y, n, p, step, rng = self.x, self.y, self.n, self.p, self.step, self.rng
+        states, densities = x.shape, (n,)
+        calls: dict[str, tuple[tuple[Any, ...], list[tuple[int, ...]]]] = {
+            "sample_transition": ((x, p, step, rng), [states]),
+            "log_observation": ((y, x, p, step), [densities]),
+            "log_initial": ((x, p, step), [densities]),
+            "log_transition": ((x, x, p, step), [densities]),
+            "log_lookahead": ((y, x, p, step), [densities]),
+            "propose": ((y, x, p, step, rng), [states, densities]),
+            "propose_initial": ((y, n, p, step, rng), [states, densities]),
+        }
+        for name in names:
+            arguments, shapes = calls[name]
+            returned = self.call(name, *arguments)
+            parts = returned if len(shapes) > 1 else (returned,)
+            if not isinstance(parts, tuple) or len(parts) != len(shapes):
+                raise self._wrong(name, returned, f"a pair of shapes {states} and {densities}")
+            for part, shape in zip(parts, shapes):
+                if not isinstance(part, np.ndarray) or part.shape != shape:
+                    raise self._wrong(name, part, str(shape))
+
+    def observation_shape(self) -> tuple[int, ...]:
+        """Return the shape of one draw of ``sample_observation``."""
+        y = self.call("sample_observation", self.x, self.p, self.step, self.rng)
+        if not isinstance(y, np.ndarray) or y.ndim not in (1, 2) or y.shape[-1] != self.n:
+            raise self._wrong("sample_observation", y, f"({self.n},) or (m, {self.n})")
+        return tuple(y.shape[:-1])
+
+    def layout(self) -> Layout:
+        """Return how many statistics of each kind the model has."""
+        x, p, step = self.x, self.p, self.step
+        return Layout(
+            self._count("initial_statistics", x, p, step),
+            self._count("transition_statistics", x, x, p, step),
+            self._count("observation_statistics", self.y, x, p, step),
+        )
+
+    def _count(self, name: str, *arguments: Any) -> int:
+        values = self.call(name, *arguments)
+        expected = f"(k, {self.n}), or a tuple of arrays of shape ({self.n},)"
+        if not isinstance(values, tuple | list) and np.ndim(values) != 2:
+            raise self._wrong(name, values, expected)
+        for row in values:
+            if np.shape(row) != (self.n,):
+                raise self._wrong(name, values if isinstance(values, np.ndarray) else row, expected)
+        return len(values)
+
+    def _wrong(self, name: str, value: object, expected: str) -> ModelError:
+        if isinstance(value, np.ndarray | float):
+            got = f"shape {np.shape(value)}"
+        else:
+            got = "None" if value is None else f"a {type(value).__name__}"
+        hint = " Data must be time-first: (T,) or (T, m)." if np.ndim(self.y) else ""
+        return ModelError(
+            f"{type(self.model).__name__}.{name} returned {got} for {self.n} particles; expected "
+            f"{expected}. The particle axis is last.{hint}"
+        )
+
+
+def probe(model: object, p: Params, y: Numeric, step: Step, names: Iterable[str] = ()) -> Probe:
+    """Check the named functions at float parameters, and return a probe for further questions."""
+    probes = [Probe(model, p, y, step, n) for n in PARTICLE_COUNTS]
+    for one in probes:
+        one.check(names)
+    return probes[0]
