@@ -1,0 +1,1 @@
+"""The shell that every online filter and estimator shares."""

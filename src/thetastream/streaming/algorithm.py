@@ -1,0 +1,72 @@
+"""What an online algorithm must supply to the shell."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from thetastream._types import Array, Backend, Indices, Kernel, Rng
+from thetastream.data.batch import Batch, Cursor
+from thetastream.models.base import Model
+
+R = TypeVar("R")
+
+
+class Outcome(NamedTuple):
+    """All that a result is made from."""
+
+    state: Any
+    steps: Indices  # the positions of the rows
+    labels: Any  # their pandas index, or None
+    rows: Array
+    cursor: Cursor
+    backend: Backend
+
+
+class Algorithm(ABC, Generic[R]):
+    """An ``init`` and a ``step`` over an explicit state, with a result of type ``R``.
+
+    Everything that changes during a run belongs in the state (see ``numerics.state``), and none of
+    it on ``self``: the shell rolls states back, replays them and saves them. Options that are
+    numbers belong there too, since a kernel that captures one is compiled anew for each value.
+    """
+
+    model: Model
+    backend: Backend
+
+    # How many observed rows ``_init`` wants to see. It gets fewer only if the data end sooner.
+    _opening_size = 0
+    _max_chunk = 16_384
+
+    @abstractmethod
+    def _init(self, opening: Batch, rng: Rng) -> Any:
+        """Check the model's functions and return the state before the first observation.
+
+        ``opening`` has at least one row. Its rows go through the kernel afterwards, as all do.
+        """
+
+    @abstractmethod
+    def _kernel(self, opening: Batch, state: Any) -> Kernel:
+        """Return ``advance(state, y, step, rng, row) -> status``, which must fill ``row``."""
+
+    @abstractmethod
+    def _row_width(self, state: Any) -> int:
+        """Return the length of the row that each step adds to the trace."""
+
+    @abstractmethod
+    def _numpy_seconds(self, state: Any) -> float:
+        """Return a rough cost of one step on NumPy, from sizes alone."""
+
+    @abstractmethod
+    def _explain(self, state: Any, status: int) -> str:
+        """Return the cause of a failed step, the parameters in force, and a remedy."""
+
+    @abstractmethod
+    def _result(self, outcome: Outcome) -> R:
+        """Return the result, sharing no memory with the state."""
+
+    def _prepare(self, state: Any, n: int) -> None:
+        """Do in Python whatever the next ``n`` steps need."""
+
+    def _warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
+        """Yield the warnings that the state calls for. Each key is issued once in a stream."""
+        return ()

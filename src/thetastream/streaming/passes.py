@@ -1,0 +1,224 @@
+"""The shell of estimators that pass over one series many times."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from thetastream._options import whole_number
+from thetastream._types import Backend, Kernel, Rng, Seed
+from thetastream.backend.selection import Executable, check_backend, prepare
+from thetastream.data.batch import Batch, join
+from thetastream.errors import FilterError, NotEnoughDataError, warn
+from thetastream.models.base import Model, check_is_model
+from thetastream.models.parameters import ParameterSpace
+from thetastream.numerics.seeding import check_seed, generator
+from thetastream.streaming.algorithm import R
+from thetastream.streaming.loop import OK, loop_data, time_loop
+from thetastream.streaming.progress import Progress
+from thetastream.streaming.reader import read, review
+from thetastream.streaming.run import CHUNK_SECONDS
+from thetastream.streaming.saving import Saveable, rebuilt_state, state_contents
+
+
+class Standing(NamedTuple):
+    """All that survives between passes. It is replaced whole, so an interrupt cannot tear it."""
+
+    data: Batch
+    state: Any  # a tree of arrays, whose shapes may change from pass to pass
+    rng_state: Any  # of an SFC64 bit generator
+    n_passes: int
+    n_planned: int
+    backend: Backend  # what ran; "auto" before anything has
+    warned: frozenset[str] = frozenset()
+
+    def rng(self) -> Rng:
+        """Return a new generator that stands where the last whole pass left off."""
+        rng = generator(0)
+        rng.bit_generator.state = self.rng_state
+        return rng
+
+
+class Sweep:
+    """Drive ``advance(work, y, step, rng, row)`` over a whole series, in short chunks."""
+
+    def __init__(
+        self, model: Model, data: Batch, advance: Kernel, backend: Backend, label: str, cost: float
+    ) -> None:
+        self.data, self.backend = data, backend
+        self._kernel, self._label, self._cost = time_loop(advance), label, cost
+        self._arrays = loop_data(data, 0, np.nan, model.uneven_times)[1:]
+        self._loop: Executable | None = None
+        self._chunk_size = 4
+
+    def __call__(self, work: Any, rng: Rng) -> tuple[int, int]:
+        """Return how many steps succeeded, and the status of the last one tried."""
+        first = 0
+        while first < self.data.size:
+            chunk = [array[first : first + self._chunk_size] for array in self._arrays]
+            arguments = (work, rng, np.empty((len(chunk[0]), 0)), first, *chunk)
+            if self._loop is None:
+                self._loop = prepare(
+                    self._kernel,
+                    arguments,
+                    self.backend,
+                    label=self._label,
+                    numpy_seconds=self._cost,
+                )
+                self.backend = self._loop.backend
+            began = time.perf_counter()
+            done, status = self._loop(*arguments)
+            first += done
+            if status != OK:
+                return first, status
+            pace = CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
+            self._chunk_size = max(1, int(min(done * pace, 8 * self._chunk_size, self.data.size)))
+        return first, OK
+
+
+class MultiPass(Saveable, Generic[R]):
+    """The base of estimators that keep their data and improve an estimate pass by pass."""
+
+    progress = True
+
+    def __init__(self, model: Model, *, n_iterations: int, seed: Seed, backend: Backend) -> None:
+        self.model = check_is_model(model)
+        self.n_iterations = whole_number("n_iterations", n_iterations)
+        self.seed = check_seed(seed)
+        self.backend = check_backend(backend)
+        self._space = ParameterSpace(model)
+        self._standing: Standing | None = None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {self.model!r} after {self.n_passes} passes>"
+
+    @property
+    def n_passes(self) -> int:
+        """How many whole passes have been made."""
+        return 0 if self._standing is None else self._standing.n_passes
+
+    def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
+        """Start afresh, make ``n_iterations`` passes over ``y`` and return the result.
+
+        Data that are refused change nothing. After a failed pass or Ctrl-C, the whole passes are
+        kept: ``result`` reports them and ``resume`` goes on.
+        """
+        data, rng = join([read(self.model, y, times, covariates)]), generator(self.seed)
+        self._space = ParameterSpace(self.model)
+        state = self._init(data, rng)
+        if warning := review(self.model, data.y):
+            warn(warning)
+        self._standing = Standing(
+            data, state, rng.bit_generator.state, 0, self.n_iterations, "auto"
+        )
+        return self.resume()
+
+    def resume(self, n_iterations: int | None = None) -> R:
+        """Make ``n_iterations`` more passes, or those that an unfinished run still lacks.
+
+        The numbers are those of one longer run.
+        """
+        standing = self._current()
+        if n_iterations is not None:
+            more = whole_number("n_iterations", n_iterations)
+            self._standing = standing = standing._replace(n_planned=standing.n_passes + more)
+        sweep = self._sweep(standing.data, standing.n_planned, standing.backend)
+        try:
+            with Progress(
+                type(self).__name__, standing.n_planned - standing.n_passes, self.progress
+            ) as bar:
+                while self.n_passes < standing.n_planned:
+                    self._make_pass(sweep)
+                    self._save_if_due()
+                    bar.advance()
+            return self._conclude(sweep)
+        except (FilterError, KeyboardInterrupt) as error:
+            error.add_note(
+                f"{type(self).__name__} keeps the {self.n_passes} passes that it finished: "
+                "result() reports them, and resume() goes on."
+            )
+            raise
+
+    def result(self) -> R:
+        """Return the result of the passes so far. The run can go on."""
+        standing = self._current()
+        if not standing.n_passes:
+            raise NotEnoughDataError(f"{type(self).__name__} has not finished a pass.")
+        return self._conclude(self._sweep(standing.data, standing.n_planned, standing.backend))
+
+    def _contents(self) -> dict[str, Any]:
+        standing = self._standing
+        if standing is None:
+            return {}
+        state = state_contents(standing.state)
+        return {**standing._asdict(), "data": standing.data._asdict(), "state": state}
+
+    def _resume(self, contents: Mapping[str, Any]) -> None:
+        if contents:
+            data = Batch(**contents["data"])
+            state = rebuilt_state(self._init(data, generator(0)), contents["state"])
+            self._standing = Standing(**{**contents, "data": data, "state": state})
+
+    def _some_data(self) -> Batch | None:
+        return None if self._standing is None else self._standing.data
+
+    def _work_done(self) -> int:
+        return self.n_passes
+
+    def _current(self) -> Standing:
+        if self._standing is None:
+            raise NotEnoughDataError(f"{type(self).__name__} has no data yet. Call fit(y) first.")
+        return self._standing
+
+    def _sweep(self, data: Batch, n_passes: int, ran: Backend = "auto") -> Sweep:
+        """Return the loop for a job of ``n_passes``. One that has been compiled stays compiled."""
+        label = f"{type(self).__name__} for {type(self.model).__name__}"
+        cost = np.inf if ran == "numba" else data.size * self._numpy_seconds(n_passes)
+        return Sweep(self.model, data, self._kernel(), self.backend, label, cost)
+
+    def _make_pass(self, sweep: Sweep) -> None:
+        standing = self._current()
+        rng, number = standing.rng(), standing.n_passes + 1
+        try:
+            state = self._pass(standing.state, number, sweep, rng)
+        except FilterError:
+            # Otherwise another try would draw the same numbers, and fail in the same way.
+            self._standing = standing._replace(rng_state=rng.bit_generator.state)
+            raise
+        self._standing = standing._replace(
+            state=state, rng_state=rng.bit_generator.state, n_passes=number, backend=sweep.backend
+        )
+
+    def _conclude(self, sweep: Sweep) -> R:
+        standing = self._current()
+        for key, warning in self._warnings(standing.state):
+            if key not in standing.warned:
+                self._standing = standing = standing._replace(warned=standing.warned | {key})
+                warn(warning)
+        return self._result(standing, sweep)
+
+    @abstractmethod
+    def _init(self, data: Batch, rng: Rng) -> Any:
+        """Check the data, which may be empty, and return the state before the first pass."""
+
+    @abstractmethod
+    def _kernel(self) -> Kernel:
+        """Return the step that a ``Sweep`` drives."""
+
+    @abstractmethod
+    def _numpy_seconds(self, n_passes: int) -> float:
+        """Return a rough cost on NumPy of that many passes over one row."""
+
+    @abstractmethod
+    def _pass(self, state: Any, number: int, sweep: Sweep, rng: Rng) -> Any:
+        """Return a new state after pass ``number``, from 1, and leave ``state`` as it was."""
+
+    @abstractmethod
+    def _result(self, standing: Standing, sweep: Sweep) -> R:
+        """Return the result, sharing no memory with the state."""
+
+    def _warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
+        """Yield the warnings that the state calls for. Each key is issued once in a run."""
+        return ()

@@ -1,0 +1,90 @@
+"""Where a stream stands, and that position as a checkpoint's contents."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thetastream.data.batch import Batch, Cursor, join
+from thetastream.errors import FilterError
+from thetastream.numerics.seeding import generator
+from thetastream.streaming.algorithm import Algorithm
+from thetastream.streaming.run import Run
+from thetastream.streaming.saving import fill_state, state_contents
+from thetastream.streaming.trace import Trace
+
+
+class Position(NamedTuple):
+    """It is replaced as a whole, so that an interrupt cannot tear it."""
+
+    cursor: Cursor = Cursor()
+    run: Run | None = None
+    held: tuple[Batch, ...] | None = ()  # every row so far, while a replay may yet be needed
+    unreviewed: Any = ()  # the first observations, until the model has looked at enough of them
+    entropy: np.random.SeedSequence | None = None
+    warned: frozenset[str] = frozenset()
+
+
+def without_culprit(position: Position, error: FilterError) -> Position:
+    """Return the position with the held row that a late start failed on marked as missing.
+
+    That row was accepted by an earlier call. Left as it is, it would fail every later one.
+    """
+    cursor, _, held = position[:3]
+    if not held or error.step is None or error.step >= cursor.n_rows:
+        return position
+    rows = join(held)
+    rows.y[error.step] = np.nan
+    error.add_note(
+        f"Observation {error.step} had been held until the run could start. It now counts as "
+        "missing; pass this call's data again."
+    )
+    return position._replace(cursor=Cursor().after(rows), held=(rows,))
+
+
+def to_contents(position: Position) -> dict[str, Any]:
+    """Return a position as plain values."""
+    cursor, run, held = position[:3]
+    return {
+        **position._asdict(),
+        "cursor": cursor._asdict(),
+        "held": held and (join(held)._asdict(),),
+        "unreviewed": position.unreviewed and (np.concatenate(position.unreviewed),),
+        "run": run and _run_contents(run),
+    }
+
+
+def from_contents(contents: Mapping[str, Any], algorithm: Algorithm[Any]) -> Position:
+    """Return the position that ``to_contents`` described."""
+    held, run = contents["held"], contents["run"]
+    return Position(
+        Cursor(**contents["cursor"]),
+        run and _resumed_run(run, algorithm, contents["entropy"]),
+        held and tuple(Batch(**batch) for batch in held),
+        contents["unreviewed"],
+        contents["entropy"],
+        contents["warned"],
+    )
+
+
+def _run_contents(run: Run) -> dict[str, Any]:
+    return {
+        "opening": run.opening._asdict(),
+        "state": state_contents(run.state),
+        "generator": run.rng,
+        "backend": run.backend,
+        "last_time": run.last_time,
+        "trace": run.trace._replace(buffer=run.trace.buffer[: run.trace.n_kept])._asdict(),
+    }
+
+
+def _resumed_run(contents: Mapping[str, Any], algorithm: Algorithm[Any], entropy: Any) -> Run:
+    run = Run(algorithm, Batch(**contents["opening"]), generator(entropy))
+    fill_state(run.state, contents["state"])
+    run.rng.bit_generator.state = contents["generator"].bit_generator.state
+    run.backend = contents["backend"] if algorithm.backend == "auto" else algorithm.backend
+    trace = Trace(**contents["trace"])
+    if trace.buffer.shape != (trace.n_kept, len(run.trace.latest)):
+        raise ValueError(f"the trace has shape {trace.buffer.shape}")
+    run.trace, run.last_time = trace, contents["last_time"]
+    return run

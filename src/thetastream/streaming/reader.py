@@ -1,0 +1,124 @@
+"""Read users' data for one model into checked batches."""
+
+from collections.abc import Iterable, Iterator, Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from thetastream._types import Array
+from thetastream.data.batch import Batch, Cursor
+from thetastream.data.timing import check_dates, check_spacing, read_covariates, read_times
+from thetastream.data.values import SLICE, pandas_index, to_floats
+from thetastream.errors import DataError, DataWarning
+from thetastream.models.base import Model
+from thetastream.models.protocols import Step
+
+# How many of the first rows a model gets to review.
+REVIEWED_ROWS = 100
+
+
+def is_array(data: Any) -> bool:
+    """Tell whether data are all in memory, and not an iterable to be drawn from."""
+    if isinstance(data, str | bytes | Mapping | Set):
+        raise DataError(
+            f"Observations must be an array, a Series or an iterable of numbers, not a "
+            f"{type(data).__name__}. Read files with numpy or pandas first."
+        )
+    return (
+        isinstance(data, list | tuple | range)
+        or hasattr(data, "__array__")
+        or not isinstance(data, Iterable)
+    )
+
+
+def read(
+    model: Model, y: Any, times: Any = None, covariates: Any = None, cursor: Cursor | None = None
+) -> Batch:
+    """Check the rows that follow ``cursor``, or a whole series if there is none."""
+    cursor = cursor or Cursor()
+    first = cursor.n_rows
+    if not is_array(y):
+        y = list(y)
+    times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
+    values = _shaped(model, to_floats(y, "observation", first), cursor)
+    n, labels = len(values), pandas_index(y)
+    if n == 0:
+        return Batch(values, np.empty((0, 0)), None, None)
+    _check_support(model, values, first)
+    check_dates(labels, cursor.last_label, first)
+    if first and (times is None) != bool(np.isnan(cursor.last_time)):
+        raise DataError("Give times with every observation of a stream, or with none.")
+    if times is not None:
+        times = read_times(times, n, first)
+        spacing = None if model.uneven_times else cursor.spacing
+        check_spacing(times, cursor.last_time, spacing, first)
+    width = cursor.n_covariates if first else model.n_covariates
+    return Batch(values, read_covariates(covariates, n, width, first, labels), times, labels)
+
+
+def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor) -> Batch:
+    """Check a single observation, with its time and covariates."""
+    value = to_floats([y], "observation", cursor.n_rows)
+    expected = _expected_shape(model, cursor)
+    if value.shape == (1,) and np.isnan(value[0]) and expected:
+        value = np.full((1, *expected), np.nan)
+    elif value.ndim > 2 or (expected is not None and value.size != np.prod(expected)):
+        raise DataError(
+            f"The observation at position {cursor.n_rows} has shape {value.shape[1:]}; expected "
+            f"{expected or 'a number'}. update takes one observation, and extend takes many."
+        )
+    times, inputs = (None if v is None else [v] for v in (time, covariates))
+    return read(model, value, times, inputs, cursor)
+
+
+def review(model: Model, y: Array) -> DataWarning | None:
+    """Return the model's warning about the first observations, if it has one."""
+    review_data = getattr(model, "review_data", None)
+    message = review_data and len(y) and review_data(y[:REVIEWED_ROWS].copy())
+    return DataWarning(message) if message else None
+
+
+def example(batch: Batch) -> tuple[Any, Step]:
+    """Return an observation and a step like this batch's, to probe a model's functions with."""
+    t = int(np.argmax(batch.observed()))
+    y = np.where(np.isnan(batch.y[t]), 1.0, batch.y[t])[()]
+    time = float(t if batch.times is None else batch.times[t])
+    return y, Step(t, 1.0, batch.covariates[t].copy(), time)
+
+
+def _expected_shape(model: Model, cursor: Cursor) -> tuple[int, ...] | None:
+    size = model.observation_size
+    return cursor.shape if size is None else () if size == 1 else (size,)
+
+
+def _shaped(model: Model, values: Array, cursor: Cursor) -> Array:
+    given, expected = values.shape, _expected_shape(model, cursor)
+    if values.ndim == 0:
+        raise DataError("Expected a series of observations. Pass a single one to update.")
+    if len(values) == 0:
+        return values
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim > 2 or values.size == 0 or expected not in (None, values.shape[1:]):
+        wanted = "(T,) or (T, m)" if expected is None else "(T,)"
+        wanted = f"(T, {expected[0]})" if expected else wanted
+        turned = len(given) == 2 and expected is not None and given[0] == np.prod(expected)
+        raise DataError(
+            f"{type(model).__name__} takes data of shape {wanted}, time first, not {given}."
+            + (" Transpose it." if turned else "")
+        )
+    return values
+
+
+def _check_support(model: Model, values: Array, first: int) -> None:
+    in_support = getattr(model, "in_support", None)
+    for start in range(0, len(values) if in_support else 0, SLICE):
+        part = values[start : start + SLICE]
+        outside = ~(np.isnan(part) | in_support(part))  # type: ignore[misc]
+        if outside.any():
+            row = start + int(np.argwhere(outside)[0, 0])
+            accepted = getattr(model, "support", "other values")
+            raise DataError(
+                f"The observation at position {first + row} is {values[row]}, but "
+                f"{type(model).__name__} accepts only {accepted}. Write a missing value as NaN."
+            )

@@ -1,0 +1,117 @@
+"""The base of every result: immutable, and labelled like the data."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn, TypeVar
+
+import numpy as np
+
+from thetastream import plots
+from thetastream._optional import optional_import as optional_import
+from thetastream._types import Backend, Indices
+from thetastream.streaming.display import html_table, text_table
+
+V = TypeVar("V")
+
+
+class ReadOnly(dict[str, V]):
+    """A dict that cannot be changed. ``dict(mapping)`` gives one that can."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A result cannot be changed. Copy the mapping with dict(...) first.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _freeze, (dict(self),)
+
+
+def _freeze(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, Mapping):
+        return ReadOnly({name: _freeze(item) for name, item in value.items()})
+    return value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """What every filter and estimator reports.
+
+    Attributes
+    ----------
+    method, model : str
+        What was run, and on which model.
+    params : mapping
+        The parameter values: given to a filter, or found by an estimator.
+    n_observations : int
+        The length of the data, missing values included.
+    backend : str
+        ``"numpy"`` or ``"numba"``: what ran.
+    steps : ndarray
+        The position of each row of the result's arrays; they are thinned on a long stream.
+    index : pandas.Index or None
+        The data's labels for those rows.
+    """
+
+    method: str
+    model: str
+    params: Mapping[str, float]
+    n_observations: int
+    backend: Backend
+    steps: Indices
+    index: Any = None
+
+    # What ``steps`` count, and the function of ``ts.plots`` that ``plot`` calls.
+    step_name: ClassVar[str] = "observation"
+    default_plot: ClassVar[str] = "trace"
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _freeze(getattr(self, field.name)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: _freeze(value) for name, value in state.items()})
+
+    def __repr__(self) -> str:
+        return f"<{self._caption()}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._caption(), self._rows(), self._remarks())
+
+    def summary(self) -> str:
+        """Return the main figures, and any reasons for caution, as text."""
+        return text_table(self._caption(), self._rows(), self._remarks())
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw the plot from ``ts.plots`` that suits this result, and return its axes."""
+        return getattr(plots, self.default_plot)(self, *args, **options)
+
+    def _caption(self) -> str:
+        return f"{self.method} for {self.model}, {self.n_observations} observations, {self.backend}"
+
+    def _rows(self) -> list[list[str]]:
+        """Return the table of the summary, headings first."""
+        return [["parameter", "value"], *([name, f"{v:.6g}"] for name, v in self.params.items())]
+
+    def _remarks(self) -> list[str]:
+        """Return the paragraphs below that table."""
+        return []
+
+    def to_frame(self) -> Any:
+        """Return the rows as a pandas DataFrame, indexed by the data's labels if it had any."""
+        pandas = optional_import("pandas", "examples")
+        index = pandas.Index(self.steps, name="step") if self.index is None else self.index
+        columns = {}
+        for name, values in self._columns().items():
+            if values.ndim == 1:
+                columns[name] = values
+            else:
+                columns.update({f"{name}_{i}": column for i, column in enumerate(values.T)})
+        return pandas.DataFrame(columns, index=index)
+
+    def _columns(self) -> Mapping[str, Any]:
+        """Return the arrays that have one row for each of ``steps``."""
+        return {}

@@ -1,0 +1,103 @@
+"""One algorithm in motion: its state, random stream, back end and trace."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thetastream._types import Backend, Rng
+from thetastream.backend.selection import Executable, prepare
+from thetastream.data.batch import Batch
+from thetastream.errors import FilterError
+from thetastream.numerics.state import leaves
+from thetastream.streaming.algorithm import Algorithm
+from thetastream.streaming.loop import OK, loop_data, time_loop
+from thetastream.streaming.trace import Trace
+
+# Compiled code cannot be interrupted, so a chunk is sized to take about this long.
+CHUNK_SECONDS = 0.1
+_CHUNK_VALUES = 1 << 18
+
+
+class Snapshot(NamedTuple):
+    """A run as it stood between two observations."""
+
+    arrays: list[Any]
+    rng_state: Any
+    trace: Trace
+    last_time: float
+
+
+class Run:
+    """An algorithm started from the ``opening`` observations, with none of them processed yet."""
+
+    def __init__(self, algorithm: Algorithm[Any], opening: Batch, rng: Rng) -> None:
+        self.algorithm, self.opening, self.rng = algorithm, opening, rng
+        self.state = algorithm._init(opening, rng)
+        self.trace = Trace.empty(algorithm._row_width(self.state))
+        self.numpy_seconds = algorithm._numpy_seconds(self.state)
+        self.last_time = np.nan
+        self.backend: Backend = "numpy"
+        self.chunk_size = self._bounded(0.2 * CHUNK_SECONDS / self.numpy_seconds)
+        self._arrays = [array for _, array in leaves(self.state)]
+        self._loop: Executable | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loop": None}
+
+    def choose_backend(self, backend: Backend, n_rows: float) -> Executable:
+        """Make the loop ready for a stream that is known to reach ``n_rows``."""
+        algorithm = self.algorithm
+        rows = np.empty((1, len(self.trace.latest)))
+        self._loop = prepare(
+            time_loop(algorithm._kernel(self.opening, self.state)),
+            (self.state, self.rng, rows, *loop_data(self.opening.rows(0, 1), 0, np.nan, False)),
+            backend,
+            label=f"{type(algorithm).__name__} for {type(algorithm.model).__name__}",
+            numpy_seconds=n_rows * self.numpy_seconds,
+        )
+        self.backend = self._loop.backend
+        return self._loop
+
+    def current_loop(self) -> Executable:
+        """Return the loop, made anew after unpickling or if the user's code has changed."""
+        if self._loop is not None and self._loop.is_current():
+            return self._loop
+        backend = "numpy" if self.backend == "numpy" else self.algorithm.backend
+        return self.choose_backend(backend, np.inf)
+
+    def advance(self, chunk: Batch, max_rows: int | None) -> None:
+        """Process at most ``chunk_size`` rows. After an exception the run must be restored."""
+        algorithm, first, loop = self.algorithm, self.trace.n_seen, self.current_loop()
+        data = loop_data(chunk, first, self.last_time, algorithm.model.uneven_times)
+        rows = np.empty((chunk.size, len(self.trace.latest)))
+        algorithm._prepare(self.state, chunk.size)
+        began = time.perf_counter()
+        done, status = loop(self.state, self.rng, rows, *data)
+        if status != OK:
+            raise FilterError(
+                f"{type(algorithm).__name__} cannot get past step {first + done}, where y = "
+                f"{chunk.y[done]}: {algorithm._explain(self.state, status)}",
+                first + done,
+            )
+        if chunk.size == self.chunk_size:
+            pace = CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
+            self.chunk_size = self._bounded(chunk.size * min(pace, 8.0))
+        self.trace = self.trace.extended(rows, chunk.labels, max_rows)
+        self.last_time = data[3][-1, 0]
+
+    def _bounded(self, size: float) -> int:
+        most = min(self.algorithm._max_chunk, _CHUNK_VALUES // max(len(self.trace.latest), 1))
+        return max(1, int(min(size, most)))
+
+    def snapshot(self) -> Snapshot:
+        """Return a copy of all that ``advance`` changes."""
+        arrays = [array.copy() for array in self._arrays]
+        return Snapshot(arrays, self.rng.bit_generator.state, self.trace, self.last_time)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go back to a snapshot."""
+        for array, saved in zip(self._arrays, snapshot.arrays):
+            array[...] = saved
+        self.rng.bit_generator.state = snapshot.rng_state
+        self.trace, self.last_time = snapshot.trace, snapshot.last_time

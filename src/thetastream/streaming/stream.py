@@ -1,0 +1,282 @@
+"""Feed an algorithm one observation, one array or one iterable at a time.
+
+The numbers after ``t`` observations depend on those observations and the seed alone. Two things
+would break that if they were decided from whatever chunk came first: a start guessed from the
+data, and the choice of ``backend="auto"``. So the shell holds a bounded opening stretch, and
+replays it once the guess can be made, and again if the stream grows long enough to compile.
+"""
+
+import contextlib
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from thetastream._options import whole_number
+from thetastream._types import Array, Backend, Seed
+from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend, numba_installed
+from thetastream.data.batch import Batch, join
+from thetastream.errors import FilterError, NotEnoughDataError, warn
+from thetastream.models.base import Model, check_is_model
+from thetastream.models.parameters import ParameterSpace
+from thetastream.numerics.seeding import check_seed, generator, seed_sequence
+from thetastream.streaming.algorithm import Algorithm, Outcome, R
+from thetastream.streaming.drawing import draw
+from thetastream.streaming.position import Position, from_contents, to_contents, without_culprit
+from thetastream.streaming.progress import Progress
+from thetastream.streaming.reader import REVIEWED_ROWS, is_array, read, read_one, review
+from thetastream.streaming.run import Run, Snapshot
+from thetastream.streaming.saving import Saveable
+from thetastream.streaming.tab import Tab
+
+MaxRows = int | Literal["auto"] | None
+
+DEFAULT_MAX_ROWS = 10_000
+_LONGEST_WAIT = 100_000  # rows, however many of them are missing
+_NUMBERS = (float, int, np.floating, np.integer)
+
+
+class Stream(Algorithm[R], Saveable):
+    """The base of every online filter and estimator.
+
+    Attributes
+    ----------
+    progress : bool
+        Set it to False for no progress bar. One is shown only in a terminal or notebook.
+    """
+
+    progress = True
+    _settled: Position
+    _tab: Tab | None = None
+
+    def __init__(self, model: Model, *, seed: Seed, backend: Backend, max_rows: MaxRows) -> None:
+        self.model = check_is_model(model)
+        self.seed = check_seed(seed)
+        self.backend = check_backend(backend)
+        self.max_rows = max_rows
+        if max_rows is not None:
+            given = DEFAULT_MAX_ROWS if max_rows == "auto" else max_rows
+            max_rows = whole_number("max_rows", given, 2)
+        self._max_rows: int | None = max_rows
+        self._space = ParameterSpace(model)
+        self._position = Position()
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} for {self.model!r} after {self.n_observations} observations>"
+        )
+
+    @property
+    def n_observations(self) -> int:
+        """How many observations have been taken in, missing ones included."""
+        tab = self._tab
+        return self._settled.cursor.n_rows if tab is None else tab.first + tab.count
+
+    def update(self, y: Any, *, time: Any = None, covariates: Any = None) -> None:
+        """Take in one observation: a number, a vector, or NaN if it is missing."""
+        tab, is_plain = self._tab, isinstance(y, _NUMBERS) and time is None and covariates is None
+        if tab is not None and is_plain and tab.add(float(y)):
+            # Looking for trouble costs as much as a small step, so warnings may lag a little.
+            if (
+                not tab.count % 32
+                and not self._settled.warned
+                and any(self._warnings(tab.run.state))
+            ):
+                self._report(tab.run)
+            if self._autosave is not None:
+                self._save_if_due()
+            return
+        batch = read_one(self.model, y, time, covariates, self._position.cursor)
+        self._take(batch, self._max_rows)
+        cursor, run, held, unreviewed = self._position[:4]
+        if is_plain and run is not None and held is None and not unreviewed and cursor.shape == ():
+            # A user's schedule may have no values that far ahead; then the long way goes on.
+            with contextlib.suppress(LookupError, ValueError):
+                self._tab = Tab(run)
+
+    def extend(self, y: Any, *, times: Any = None, covariates: Any = None) -> None:
+        """Continue the stream with an array, a Series or any iterable.
+
+        An array that is refused changes nothing. An iterable cannot be rewound, so all before its
+        bad value is kept. After any error or Ctrl-C, ``n_observations`` says where the stream is.
+        """
+        self._feed(y, times, covariates, self._max_rows)
+
+    def result(self) -> R:
+        """Return the result so far. The stream can go on."""
+        run = self._current_run()
+        self._report(run, final=True)
+        return self._result(
+            Outcome(run.state, *run.trace.table(), self._position.cursor, run.backend)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        position = self._position
+        return {**super().__getstate__(), "_settled": position}
+
+    @property
+    def _position(self) -> Position:
+        """Where the stream stands, with any open tab settled."""
+        tab = self._tab
+        if tab is not None:
+            if tab.count and self._settled.cursor.n_rows == tab.first:
+                cursor = self._settled.cursor.after(tab.close(self._max_rows))
+                self._settled = self._settled._replace(cursor=cursor)
+            self._tab = None
+        return self._settled
+
+    @_position.setter
+    def _position(self, position: Position) -> None:
+        self._settled, self._tab = position, None
+
+    def _latest_row(self) -> Array:
+        """Return the trace's latest row, cheaply enough to be read after every update."""
+        tab = self._tab
+        if tab is not None and tab.count:
+            return np.asarray(tab.rows[tab.count - 1])
+        return (self._current_run() if tab is None else tab.run).trace.latest
+
+    def _contents(self) -> dict[str, Any]:
+        return to_contents(self._position)
+
+    def _resume(self, contents: Mapping[str, Any]) -> None:
+        self._position = from_contents(contents, self)
+
+    def _some_data(self) -> Batch | None:
+        run, held = self._position[1:3]
+        return run.opening if run is not None else join(held) if held else None
+
+    def _work_done(self) -> int:
+        return self.n_observations
+
+    def _start_afresh(self, y: Any, times: Any, covariates: Any, max_rows: int | None) -> R:
+        """Forget the stream so far, unless ``y`` is refused, and return the result for ``y``."""
+        earlier, in_memory = self._position, is_array(y)
+        self._space, self._position = ParameterSpace(self.model), Position()
+        try:
+            self._feed(y, times, covariates, max_rows)
+            return self.result()
+        except Exception:
+            if in_memory or not self.n_observations:
+                self._position = earlier
+            raise
+
+    def _current_run(self) -> Run:
+        """Return the run; while the opening is incomplete, a throw-away run over what there is."""
+        position = self._position
+        if position.run is not None:
+            return position.run
+        if not position.held:
+            raise NotEnoughDataError(f"{type(self).__name__} has no result: the data are empty.")
+        return self._replay(join(position.held), position.cursor.n_rows, self._max_rows)
+
+    def _feed(self, y: Any, times: Any, covariates: Any, max_rows: int | None) -> None:
+        cursor = self._position.cursor
+        try:
+            with Progress(type(self).__name__, None, self.progress) as bar:
+                if is_array(y):
+                    batch = read(self.model, y, times, covariates, cursor)
+                    bar.total = batch.size
+                    self._take(batch, max_rows, bar)
+                else:
+                    take = functools.partial(self._take_drawn, max_rows=max_rows, bar=bar)
+                    draw(self.model, y, times, covariates, cursor, take)
+        except BaseException as error:
+            if isinstance(error, FilterError | KeyboardInterrupt) or not is_array(y):
+                error.add_note(
+                    f"{type(self).__name__} stands after {self.n_observations} observations, "
+                    "and can go on from there."
+                )
+            raise
+
+    def _take_drawn(self, batch: Batch, max_rows: int | None, bar: Progress) -> None:
+        """Take in rows that the user cannot get again; an error carries those that are left."""
+        first = self.n_observations
+        try:
+            try:
+                self._take(batch, max_rows, bar)
+            except FilterError as error:
+                if error.step is not None and error.step > first:
+                    self._take(batch.rows(0, error.step - first), max_rows)
+                raise
+        except BaseException as error:
+            left = batch.y[self.n_observations - first :]
+            error.unprocessed = left  # type: ignore[attr-defined]
+            error.add_note(f"error.unprocessed holds {len(left)} values drawn but not taken in.")
+            raise
+
+    def _take(self, batch: Batch, max_rows: int | None, bar: Progress | None = None) -> None:
+        """Take in a checked batch. An error undoes all of it, and Ctrl-C only the current chunk."""
+        horizon = self.n_observations + batch.size
+        mark = before = self._mark()
+        try:
+            done = 0
+            while done < batch.size:
+                mark = self._mark() if done else before
+                chunk = batch.rows(done, done + self._chunk_size())
+                self._advance(chunk, horizon, max_rows)
+                done += chunk.size
+                if bar is not None:
+                    bar.advance(chunk.size)
+                self._save_if_due()
+        except BaseException as error:
+            self._position, snapshot = before if isinstance(error, Exception) else mark
+            if self._position.run is not None and snapshot is not None:
+                self._position.run.restore(snapshot)
+            elif isinstance(error, FilterError):
+                self._position = without_culprit(self._position, error)
+            raise
+        self._report(self._position.run)
+
+    def _mark(self) -> tuple[Position, Snapshot | None]:
+        run = self._position.run
+        return self._position, None if run is None else run.snapshot()
+
+    def _chunk_size(self) -> int:
+        cursor, run = self._position[:2]
+        return max(1, self._opening_size - cursor.n_observed) if run is None else run.chunk_size
+
+    def _advance(self, chunk: Batch, horizon: int, max_rows: int | None) -> None:
+        """Take in one chunk of a stream that is known to reach ``horizon`` rows."""
+        cursor, run, held, unreviewed = self._position[:4]
+        if cursor.n_rows < REVIEWED_ROWS:
+            unreviewed = (*unreviewed, chunk.y[: REVIEWED_ROWS - cursor.n_rows].copy())
+        cursor = cursor.after(chunk)
+        if held is not None:
+            held = (*held, join([chunk])) if len(held) < 256 else (join([*held, chunk]),)
+        if run is not None and (held is None or self._may_yet_compile(run, horizon)):
+            run.advance(chunk, max_rows)
+        elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= _LONGEST_WAIT):
+            run = self._replay(join(held), horizon, max_rows)
+            held = held if self._may_yet_compile(run, horizon) else None
+        self._position = Position(cursor, run, held, unreviewed, *self._position[4:])
+
+    def _may_yet_compile(self, run: Run, horizon: int) -> bool:
+        short = horizon * run.numpy_seconds < WORTH_COMPILING_SECONDS
+        return self.backend == "auto" and short and numba_installed()
+
+    def _replay(self, data: Batch, horizon: int, max_rows: int | None) -> Run:
+        """Start a run and bring it to the end of ``data``."""
+        if self._position.entropy is None:
+            self._position = self._position._replace(entropy=seed_sequence(self.seed))
+        complete = int(np.searchsorted(np.cumsum(data.observed()), self._opening_size)) + 1
+        opening = join([data.rows(0, min(complete, _LONGEST_WAIT))])
+        run = Run(self, opening, generator(self._position.entropy))
+        run.choose_backend(self.backend, horizon)
+        while (done := run.trace.n_seen) < data.size:
+            run.advance(data.rows(done, done + run.chunk_size), max_rows)
+        return run
+
+    def _report(self, run: Run | None, final: bool = False) -> None:
+        """Issue the warnings that this stream has not issued yet."""
+        due = [] if run is None else list(self._warnings(run.state))
+        unreviewed, enough = self._position.unreviewed, self.n_observations >= REVIEWED_ROWS
+        if unreviewed and (final or enough):
+            if doubt := review(self.model, np.concatenate(unreviewed)):
+                due.append(("review", doubt))
+            self._position = self._position._replace(unreviewed=None if enough else unreviewed)
+        for key, warning in due:
+            if key not in self._position.warned:
+                self._position = self._position._replace(warned=self._position.warned | {key})
+                warn(warning)

@@ -1,0 +1,66 @@
+"""Files written by earlier releases must open, whole, and go on. Never rewrite one.
+
+To add files for new classes, run this module as a script, with ``PYTHONPATH=tests``.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from every_method import METHODS, numbers
+from numpy.testing import assert_allclose
+
+import thetastream as ts
+from thetastream.streaming.archive import VERSION
+
+pytestmark = pytest.mark.filterwarnings("ignore::thetastream.errors.ThetastreamWarning")
+HERE = Path(__file__).parent
+T = np.arange(150)
+Y = pd.Series(1.5 * np.sin(T / 3) + np.sin(T * T), pd.date_range("2020-01-01", periods=150)).mask(
+    T == 5
+)
+
+
+def figures(resumed):
+    """Return the numbers of a loaded object's result, and of its result after more work."""
+    before = resumed.result()
+    if getattr(resumed, "n_passes", 0):
+        after = resumed.resume(2)
+    else:
+        resumed.extend(Y.iloc[resumed.n_observations :])
+        after = resumed.result()
+    last_row = before.to_frame().iloc[-1].dropna()
+    return {
+        "last label": str(last_row.name),
+        "saved": last_row.to_dict(),
+        "resumed": [*numbers(after.params), getattr(after, "loglik", None) or 0.0],
+    }
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("version_*/*.npz")), ids=lambda path: path.stem)
+def test_an_old_file_opens_and_goes_on(path):
+    expected, found = json.loads(path.with_suffix(".json").read_text()), figures(ts.load(path))
+    assert found["last label"] == expected["last label"]
+    assert {name: found["saved"][name] for name in expected["saved"]} == pytest.approx(
+        expected["saved"]
+    )
+    assert_allclose(found["resumed"], expected["resumed"], rtol=1e-5)
+
+
+def test_every_class_has_a_file_of_the_current_version():
+    assert {str(m) for m in METHODS} <= {p.stem for p in HERE.glob(f"version_{VERSION}/*.npz")}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for method in METHODS:
+        file = HERE / f"version_{VERSION}" / f"{method}.npz"
+        if not file.exists():
+            file.parent.mkdir(exist_ok=True)
+            built = method.build(model=ts.models.LinearGaussianAR1())
+            (getattr(built, "fit", None) or built.run)(Y.iloc[:110])
+            built.save(file)
+            file.with_suffix(".json").write_text(json.dumps(figures(ts.load(file))) + "\n")
