@@ -1,0 +1,85 @@
+"""The base of filters, which track the state at given parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from thetastream._types import Array, Backend, Seed
+from thetastream.models.base import Model
+from thetastream.models.parameters import format_values
+from thetastream.streaming.algorithm import Outcome, R
+from thetastream.streaming.results import Result
+from thetastream.streaming.stream import MaxRows, Stream
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FilterResult(Result):
+    """The likelihood and the filtered state.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood of all the data.
+    loglik_terms : ndarray
+        Each row's own term, ``log p(y[t] | y[:t])``; zero where ``y[t]`` is missing.
+    mean, var : ndarray
+        The moments of each state component given the data up to that row, ``(T,)`` or ``(T, d)``.
+        A state that is still diffuse has mean NaN and infinite variance.
+    """
+
+    loglik: float
+    loglik_terms: Array
+    mean: Array
+    var: Array
+
+    default_plot = "state"
+
+    def _remarks(self) -> list[str]:
+        return [f"Log-likelihood {self.loglik:.3f}"]
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.method} for {self.model}: loglik={self.loglik:.6g} over "
+            f"{self.n_observations} observations at {format_values(self.params)}>"
+        )
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {"mean": self.mean, "var": self.var, "loglik_term": self.loglik_terms}
+
+
+class Filter(Stream[R]):
+    """A stream at fixed parameters."""
+
+    def __init__(
+        self,
+        model: Model,
+        params: Mapping[str, float],
+        *,
+        seed: Seed = None,
+        backend: Backend,
+        max_rows: MaxRows,
+    ) -> None:
+        super().__init__(model, seed=seed, backend=backend, max_rows=max_rows)
+        self._theta = self._space.vector(params)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameter values."""
+        return self._space.mapping(self._theta)
+
+    def run(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
+        """Filter ``y`` from the start. Every row is kept unless ``max_rows`` is a number."""
+        max_rows = None if self.max_rows == "auto" else self._max_rows
+        return self._start_afresh(y, times, covariates, max_rows)
+
+    def _describe(self, outcome: Outcome) -> dict[str, Any]:
+        """Return the fields that all results share."""
+        return {
+            "method": type(self).__name__,
+            "model": repr(self.model),
+            "params": self.params,
+            "n_observations": outcome.cursor.n_rows,
+            "backend": outcome.backend,
+            "steps": outcome.steps,
+            "index": outcome.labels,
+        }

@@ -1,0 +1,36 @@
+"""The backward pass of the Rauch-Tung-Striebel smoother."""
+
+from thetastream._types import Array
+from thetastream.filters.gaussian import backward_kernel, is_diffuse
+from thetastream.models.matrices import Equation, shift
+from thetastream.numerics.arrays import assign
+from thetastream.numerics.linalg import multiply
+
+
+def smooth_backward(
+    start: int,
+    stop: int,
+    transition: Equation,
+    covariates: Array,
+    mean: Array,
+    cov: Array,
+    diffuse: Array,
+    lag_one: Array,
+) -> int:
+    """Turn the filtered ``mean`` ``(T, d, 1)`` and ``cov`` into smoothed ones, in place.
+
+    Rows ``stop - 1`` down to ``start`` are done; row ``stop`` must be smoothed already. Returns
+    the first row met that the data leave diffuse, or -1.
+    """
+    for t in range(stop - 1, start - 1, -1):
+        gain, spread, unknown, _ = backward_kernel(cov[t], diffuse[t], transition)
+        if is_diffuse(unknown):
+            return t
+        surprise = multiply(transition.matrix, mean[t])
+        for i in range(len(surprise)):
+            surprise[i, 0] = mean[t + 1, i, 0] - surprise[i, 0]
+            surprise[i, 0] -= shift(transition, covariates[t + 1], i)
+        assign(mean[t], mean[t] + multiply(gain, surprise))
+        assign(lag_one[t], multiply(cov[t + 1], gain.T.copy()))
+        assign(cov[t], spread + multiply(gain, lag_one[t]))
+    return -1

@@ -1,0 +1,205 @@
+"""The bootstrap and auxiliary particle filters."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thetastream._options import real_number
+from thetastream._types import Array, Backend, Kernel, Numeric, Rng, Seed
+from thetastream.data.batch import Batch
+from thetastream.filters.base import Filter, FilterResult
+from thetastream.filters.swarm import (
+    Swarm,
+    SwarmSpec,
+    explain_impossible,
+    swarm_warnings,
+    write_moments,
+)
+from thetastream.models.base import Model
+from thetastream.models.parameters import format_values
+from thetastream.models.probing import probe
+from thetastream.models.protocols import Step
+from thetastream.numerics.arrays import fill
+from thetastream.numerics.state import Record, record
+from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.loop import OK
+from thetastream.streaming.memory import DEFAULT_MAX_MEMORY, check_memory
+from thetastream.streaming.reader import example
+from thetastream.streaming.stream import MaxRows
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParticleResult(FilterResult):
+    """A filter's result; ``exp(loglik)`` is an unbiased estimate of the likelihood.
+
+    Attributes
+    ----------
+    ess : ndarray
+        The effective sample size at each row, before resampling.
+    particles, weights : ndarray
+        The weighted sample of the last state.
+    """
+
+    ess: Array
+    particles: Array
+    weights: Array
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {**super()._columns(), "ess": self.ess}
+
+
+class ParticleState(NamedTuple):
+    theta: Array
+    constants: Array
+    swarm: Swarm
+    options: Record
+
+
+class ParticleFilter(Filter[ParticleResult]):
+    """What the bootstrap and auxiliary filters share."""
+
+    _auxiliary = False
+
+    def __init__(
+        self,
+        model: Model,
+        params: Mapping[str, float],
+        *,
+        n_particles: int = 1000,
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        allow_impossible: bool = False,
+        seed: Seed = None,
+        backend: Backend = "auto",
+        max_rows: MaxRows = "auto",
+        max_memory: float = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        super().__init__(model, params, seed=seed, backend=backend, max_rows=max_rows)
+        self._spec = SwarmSpec(model, n_particles, resampling, resample_threshold, self._auxiliary)
+        self._allow_impossible = bool(allow_impossible)
+        self._max_memory = real_number("max_memory", max_memory, 0.0, ends="(]")
+        self._check_memory(())
+
+    def _check_memory(self, state_shape: tuple[int, ...]) -> None:
+        n = self._spec.n_particles
+        check_memory(n * (3.0 + np.prod(state_shape)), self._max_memory, f"{n} particles")
+
+    def _init(self, opening: Batch, rng: Rng) -> ParticleState:
+        p = self._space.named(self._theta)
+        shape = probe(self.model, p, *example(opening), self._spec.functions).state_shape
+        self._check_memory(shape)
+        return ParticleState(
+            self._theta.copy(),
+            self._space.constants.copy(),
+            self._spec.init(shape),
+            record(allow_impossible=self._allow_impossible),
+        )
+
+    def _kernel(self, opening: Batch, state: ParticleState) -> Kernel:
+        select, move = self._spec.kernels()
+        unpack = self._space.unpack
+
+        def advance(state: ParticleState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
+            swarm = state.swarm
+            s = swarm.scalars[0]
+            status: int = OK
+            if s["loglik"] > -np.inf:
+                p = unpack(state.theta, state.constants)
+                select(swarm, y, p, step, rng)
+                status = move(swarm, y, p, step, rng)
+                write_moments(swarm, row[2:])
+            if s["loglik"] == -np.inf:
+                fill(row, np.nan)
+            row[0], row[1] = s["loglik_term"], s["ess"]
+            return OK if state.options[0]["allow_impossible"] else status
+
+        return advance
+
+    def _row_width(self, state: ParticleState) -> int:
+        return 2 + 2 * int(np.prod(state.swarm.x.shape[:-1]))
+
+    def _numpy_seconds(self, state: ParticleState) -> float:
+        return self._spec.numpy_seconds(state.swarm)
+
+    def _explain(self, state: ParticleState, status: int) -> str:
+        cause = explain_impossible(state.swarm, format_values(self.params))
+        return f"{cause} With allow_impossible=True the log-likelihood is -inf instead."
+
+    def _warnings(self, state: ParticleState) -> Iterable[tuple[str, Warning]]:
+        return swarm_warnings(state.swarm)
+
+    def _result(self, outcome: Outcome) -> ParticleResult:
+        swarm, rows = outcome.state.swarm, outcome.rows
+        loglik = float(swarm.scalars[0]["loglik"])
+        mean, var = (m.reshape(-1, *swarm.x.shape[:-1]) for m in np.hsplit(rows[:, 2:], 2))
+        return ParticleResult(
+            **self._describe(outcome),
+            loglik=loglik,
+            loglik_terms=rows[:, 0],
+            ess=rows[:, 1],
+            mean=mean,
+            var=var,
+            particles=swarm.x.copy(),
+            weights=swarm.weights * (loglik > -np.inf),
+        )
+
+
+class Bootstrap(ParticleFilter):
+    """The bootstrap filter: move particles by the transition, weight them by the observation.
+
+    Parameters
+    ----------
+    model, params
+        The model, and a value for each of its parameters.
+    n_particles
+        The number of particles, ``N``.
+    resampling
+        ``"systematic"``, ``"stratified"``, ``"residual"`` or ``"multinomial"``.
+    resample_threshold
+        Resample when the effective sample size falls below this share of ``N``. 1 means at every
+        step, and 0 never.
+    allow_impossible
+        If no particle can explain an observation, give a log-likelihood of -inf, as optimisers
+        and MCMC want, instead of an error.
+    seed
+        An int, a ``SeedSequence`` or a ``Generator``. Each ``run`` repeats the same numbers with
+        the first two, and draws new ones with a ``Generator`` or None.
+    backend
+        ``"numpy"``, ``"numba"``, or ``"auto"`` to compile when the job is long enough.
+    max_rows
+        The most rows that the result keeps, or None for all. ``"auto"`` is all in ``run``, and
+        10,000 in ``update`` and ``extend``.
+    max_memory
+        The most bytes that the particles may take.
+
+    Examples
+    --------
+    >>> import thetastream as ts
+    >>> model, params = ts.models.LinearGaussianAR1(), {"phi": 0.9, "sigma_x": 1, "sigma_y": 2}
+    >>> y = model.simulate(params, 50, seed=1).y
+    >>> estimate = ts.filters.Bootstrap(model, params, n_particles=10_000, seed=0).run(y).loglik
+    >>> abs(estimate - ts.filters.Kalman(model, params).run(y).loglik) < 0.5
+    True
+    """
+
+
+class Auxiliary(ParticleFilter):
+    """The auxiliary particle filter of Pitt and Shephard, with adaptive resampling.
+
+    It resamples by weight times the model's ``log_lookahead``, and moves particles by its
+    ``propose`` and ``propose_initial``. Where the model lacks one, that part is the bootstrap
+    filter's. The parameters are those of :class:`Bootstrap`.
+
+    Examples
+    --------
+    A fully adapted filter that resamples at every step has equal weights:
+
+    >>> import thetastream as ts
+    >>> model, params = ts.models.LinearGaussianAR1(), {"phi": 0.9, "sigma_x": 1, "sigma_y": 0.1}
+    >>> ts.filters.Auxiliary(model, params, resample_threshold=1).run([0.3, 1.2]).ess
+    array([1000., 1000.])
+    """
+
+    _auxiliary = True

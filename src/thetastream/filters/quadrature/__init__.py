@@ -1,0 +1,5 @@
+"""Filtering a scalar state by quadrature."""
+
+from thetastream.filters.quadrature.grid import Grid
+
+__all__ = ["Grid"]
