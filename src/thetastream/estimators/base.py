@@ -1,0 +1,84 @@
+"""The base of online estimators."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from thetastream._types import Array, Backend, Seed
+from thetastream.errors import NotEnoughDataError
+from thetastream.estimators import verdicts
+from thetastream.estimators.starting import GUESS_SIZE, Start
+from thetastream.models.base import Model
+from thetastream.streaming.algorithm import Outcome, R
+from thetastream.streaming.stream import MaxRows, Stream
+
+
+class OnlineEstimator(Stream[R]):
+    """A stream whose trace rows begin with the current estimate of every parameter."""
+
+    def __init__(
+        self,
+        model: Model,
+        start: Mapping[str, float] | None,
+        *,
+        fixed: Mapping[str, float] | None,
+        seed: Seed,
+        backend: Backend,
+        max_rows: MaxRows,
+    ) -> None:
+        super().__init__(model, seed=seed, backend=backend, max_rows=max_rows)
+        self._start = Start(model, start, fixed)
+        self._opening_size = GUESS_SIZE if self._start.needs_data else 0
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The values that the estimator is working with now.
+
+        Until its first update these are the start, or NaN if there is too little data to guess
+        one. ``result`` refuses to report those as an estimate.
+        """
+        names = self._space.names
+        try:
+            return self._space.mapping(self._latest_row()[: len(names)])
+        except NotEnoughDataError:
+            return {name: self._start.given.get(name, np.nan) for name in names}
+
+    def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
+        """Start afresh, make one pass over ``y`` and return the result. The stream can go on."""
+        return self._start_afresh(y, times, covariates, self._max_rows)
+
+    def result(self) -> R:
+        """Return the result so far, or raise ``NotEnoughDataError``. The stream can go on."""
+        if self._start.free:
+            verdicts.check_informative(self._position.cursor)
+        return super().result()
+
+    @abstractmethod
+    def _first_update(self) -> str:
+        """Say how much data the first update takes, and which options decide that."""
+
+    def _describe(self, outcome: Outcome, start: Array) -> dict[str, Any]:
+        """Return the fields that all estimates share, unless one is still its ``start``."""
+        names, domains = self._space.names, self._space.domains
+        trace = {name: outcome.rows[:, i].copy() for i, name in enumerate(names)}
+        unmoved = [n for n in self._start.free if trace[n][-1] == start[names.index(n)]]
+        if unmoved:
+            raise NotEnoughDataError(
+                f"{type(self).__name__} has made no update to {', '.join(unmoved)}: "
+                f"{outcome.cursor.n_observed} observed values are too few, or say nothing of it. "
+                f"{self._first_update()}"
+            )
+        return {
+            "method": type(self).__name__,
+            "model": repr(self.model),
+            "params": {name: float(values[-1]) for name, values in trace.items()},
+            "n_observations": outcome.cursor.n_rows,
+            "backend": outcome.backend,
+            "steps": outcome.steps,
+            "index": outcome.labels,
+            "trace": trace,
+            "fixed": tuple(self._start.fixed),
+            **verdicts.judge(domains, trace, outcome.steps, self._start.free),
+        }

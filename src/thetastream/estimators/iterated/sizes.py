@@ -1,0 +1,121 @@
+"""How far parameters are perturbed: users' sizes, and defaults that suit the data's units."""
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from thetastream._options import real_number
+from thetastream._types import Array
+from thetastream.errors import ParameterError
+from thetastream.models.parameters import ParameterSpace
+
+# One standard deviation for all, one for each name, or a covariance matrix.
+Sizes: TypeAlias = float | Mapping[str, float] | Array | Sequence[Sequence[float]] | None
+
+# How many observed rows the unit of a real parameter is measured on.
+UNIT_ROWS = 20
+
+
+class Covariance:
+    """A checked option that gives a covariance of the free parameters on the unconstrained scale.
+
+    Attributes
+    ----------
+    unset
+        For each free parameter, whether it is left to a default.
+    """
+
+    def __init__(
+        self, what: str, given: Any, space: ParameterSpace, free: Sequence[str], zero: bool = False
+    ) -> None:
+        self._matrix = np.zeros((len(free), len(free)))
+        self.unset = np.zeros(len(free), dtype=bool)
+        if isinstance(given, numbers.Real):
+            given = dict.fromkeys(free, given)
+        if given is None or hasattr(given, "keys"):
+            sizes = {} if given is None else dict(given)
+            space.check_names(sizes, what)
+            for j, name in enumerate(free):
+                self.unset[j] = name not in sizes
+                if name in sizes:
+                    if not zero and isinstance(sizes[name], numbers.Real) and sizes[name] == 0:
+                        raise ParameterError(f"{what} is 0 for {name}. To hold it, use fixed=.")
+                    size = real_number(f"{what} for {name}", sizes[name], 0.0, ends="[)")
+                    self._matrix[j, j] = size**2
+        else:
+            self._matrix = _checked_matrix(what, given, space.names, free)
+
+    def matrix(self, defaults: Array) -> Array:
+        """Return the covariance, with the standard deviations ``defaults`` where it is unset."""
+        matrix: Array = self._matrix + np.diag(np.where(self.unset, defaults**2, 0.0))
+        return matrix
+
+
+def _checked_matrix(what: str, given: Any, names: Sequence[str], free: Sequence[str]) -> Array:
+    try:
+        matrix = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.shape == (len(names), len(names)):
+        rows = [names.index(name) for name in free]
+        matrix = matrix[np.ix_(rows, rows)]
+    if matrix.shape != (len(free), len(free)):
+        raise ValueError(
+            f"{what} must be a standard deviation, a mapping from names to those, or a "
+            f"{len(free)} by {len(free)} covariance of {', '.join(free)}; not {given!r}."
+        )
+    if len(free):
+        with np.errstate(all="ignore"):
+            sd = np.sqrt(np.diag(matrix))
+            scaled = matrix / np.outer(sd, sd)
+        symmetric = np.isfinite(scaled).all() and np.allclose(scaled, scaled.T)
+        if not symmetric or np.linalg.eigvalsh(scaled)[0] < 1e-12:
+            raise ValueError(
+                f"{what} must be symmetric and positive definite, not {matrix.tolist()}. "
+                "To hold a parameter, use fixed=."
+            )
+    return matrix
+
+
+def units(
+    space: ParameterSpace,
+    theta: Array,
+    free: Sequence[str],
+    wanted: Iterable[bool],
+    mean_loglik: Callable[[Array], float],
+) -> Array:
+    """Return what counts as a large change of each free parameter, on the unconstrained scale.
+
+    That is 1 for a logarithm or a logit. A real parameter has the units of the data, so for those
+    that are ``wanted`` it is measured: the change that costs half a log unit per observation.
+    """
+    found = np.ones(len(free))
+    for j, (name, is_wanted) in enumerate(zip(free, wanted)):
+        if is_wanted and is_real(space, name):
+            found[j] = _unit(mean_loglik, theta, space.names.index(name))
+    return found
+
+
+def is_real(space: ParameterSpace, name: str) -> bool:
+    """Tell whether a parameter has no bound, so that its unit must be measured."""
+    return bool(np.isinf([space.domains[name].lower, space.domains[name].upper]).all())
+
+
+def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int) -> float:
+    centre, fallback = mean_loglik(theta), abs(float(theta[i])) or 1.0
+
+    def is_large(power: float) -> bool:
+        change = fallback * 10.0**power * (np.arange(len(theta)) == i)
+        ends = mean_loglik(theta + change), mean_loglik(theta - change)
+        # Either end may fall, so that a likelihood that is not concave here is measured too.
+        return not (abs(sum(ends) - 2.0 * centre) < 1.0 and min(ends) > centre - 10.0)
+
+    low, high = -14.0, 14.0
+    if not np.isfinite(centre) or not is_large(high):
+        return fallback
+    for _ in range(8):
+        middle = 0.5 * (low + high)
+        low, high = (low, middle) if is_large(middle) else (middle, high)
+    return float(fallback * 10.0**low)
