@@ -1,0 +1,1 @@
+"""Whole tasks built from filters and estimators: fitting, studies, checkpoints and plots."""

@@ -1,0 +1,1 @@
+"""What comes after a fit: smoothed states, forecasts and residuals."""

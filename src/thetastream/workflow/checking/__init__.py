@@ -1,0 +1,1 @@
+"""Tell a model's author what is wrong before a long run."""

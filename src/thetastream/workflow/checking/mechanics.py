@@ -1,0 +1,132 @@
+"""Checks of how a model's functions behave as code. Each yields the problems that it finds."""
+
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from thetastream._types import Array, Kernel, Rng
+from thetastream.backend.selection import prepare
+from thetastream.errors import CompilationError, ModelError
+from thetastream.filters.kalman import checked_matrices
+from thetastream.models import protocols
+from thetastream.models.maximization import check_maximizer
+from thetastream.models.probing import PARTICLE_COUNTS
+from thetastream.models.protocols import Step, function, has, require
+from thetastream.numerics.seeding import generator
+from thetastream.workflow.checking.subject import (
+    DENSITIES,
+    FALSE_ALARM,
+    SAMPLERS,
+    STATISTICS,
+    Subject,
+    flattened,
+)
+
+
+def shapes(subject: Subject) -> Iterator[str]:
+    """Every function runs, leaves its arguments alone and returns the right shape."""
+    model = subject.model
+    require(model, protocols.Filterable, "Every particle method")
+    subject.settle()
+    for name in subject.defined(SAMPLERS, DENSITIES):
+        try:
+            for n in PARTICLE_COUNTS:
+                if name == "sample_observation":
+                    subject.probe(n).observation_shape()
+                else:
+                    subject.probe(n).check([] if name == "sample_initial" else [name])
+        except ModelError as error:
+            yield str(error)
+    if any(subject.defined(STATISTICS, ("expected_loglik", "maximize"))):
+        require(model, protocols.HasStatistics, "EM")
+        check_maximizer(model, subject.probe(PARTICLE_COUNTS[0]), subject.theta, False)
+    if has(model, protocols.IsLinearGaussian):
+        checked_matrices(model, subject.p)
+
+
+def randomness(subject: Subject) -> Iterator[str]:
+    """All random numbers come from ``rng``."""
+    x = subject.states(50)
+    for name in subject.defined(SAMPLERS, DENSITIES, STATISTICS):
+        arguments, before = subject.arguments(name, x), global_state()
+        first, second = (flattened(subject.call(name, *arguments, rng=generator(0))) for _ in "ab")
+        if repr(global_state()) != repr(before):
+            yield f"{name} draws from a global generator. Use its rng argument, so that seeds work."
+        elif not np.array_equal(first, second, equal_nan=True):
+            yield f"{name} gives other numbers from the same seed. Draw only from its rng argument."
+
+
+def global_state() -> tuple[Any, Any]:
+    """Return the states of NumPy's and Python's global generators."""
+    state: Any = np.random.get_state()  # noqa: NPY002
+    return (state[0], state[1].tolist(), *state[2:]), random.getstate()
+
+
+def own_parameters(subject: Subject) -> Iterator[str]:
+    """The functions also work when each particle has its own parameters."""
+    n, space = 2000, subject.space
+    thetas = subject.theta, subject.moved(0.7)
+    mixed = space.named(np.tile(np.column_stack(thetas), n // 2))
+    x = subject.states(n)
+    for name in subject.defined(SAMPLERS, DENSITIES):
+        arguments = subject.arguments(name, x)
+        try:
+            together = flattened(subject.call(name, *arguments, p=mixed))
+            agrees = all(
+                _alike(together[:, i::2], alone[:, i::2], exactly=name in DENSITIES)
+                for i, theta in enumerate(thetas)
+                for alone in [flattened(subject.call(name, *arguments, p=space.named(theta)))]
+            )
+            fault = None if agrees else "gives a particle the results of other parameters"
+        except (IndexError, TypeError, ValueError) as error:
+            fault = f"fails ({error})"
+        if fault:
+            yield (
+                f"{name} {fault} when the fields of p are arrays over particles, as in iterated "
+                "filtering and the regularized filters. Use np functions, not math or if."
+            )
+
+
+def _alike(a: Array, b: Array, exactly: bool) -> bool:
+    if a.shape != b.shape:
+        return False
+    if exactly:
+        return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True))
+    return all(
+        np.allclose(u, v, rtol=1e-9, atol=0.0, equal_nan=True)
+        or stats.ks_2samp(u, v, method="asymp").pvalue > FALSE_ALARM
+        for u, v in zip(a, b)
+    )
+
+
+def compilation(subject: Subject) -> Iterator[str]:
+    """Numba compiles each function, and then gets the same numbers."""
+    x, space = subject.states(PARTICLE_COUNTS[0]), subject.space
+    for name in subject.defined(SAMPLERS, DENSITIES, STATISTICS):
+        call = _caller(function(subject.model, name), space.unpack, name in SAMPLERS)
+        leading, step = subject.arguments(name, x), subject.step_of(name)
+
+        def arguments(leading: tuple[Any, ...] = leading, step: Step = step) -> tuple[Any, ...]:
+            copies = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in leading)
+            return copies, subject.theta, space.constants, step, generator(0)
+
+        try:
+            compiled = prepare(call, arguments(), "numba", label=name)
+        except CompilationError as error:
+            yield str(error)
+            continue
+        if not _alike(flattened(compiled(*arguments())), flattened(call(*arguments())), True):
+            yield f"{name} gives other numbers when compiled, so the two back ends will not agree."
+
+
+def _caller(model_function: Kernel, unpack: Kernel, draws: bool) -> Kernel:
+    def with_rng(leading: Any, theta: Array, constants: Array, step: Step, rng: Rng) -> Any:
+        return model_function(*(leading + (unpack(theta, constants), step, rng)))  # noqa: RUF005
+
+    def without(leading: Any, theta: Array, constants: Array, step: Step, rng: Rng) -> Any:
+        return model_function(*(leading + (unpack(theta, constants), step)))  # noqa: RUF005
+
+    return with_rng if draws else without

@@ -1,0 +1,118 @@
+"""A model under test, with the parameters, data and random numbers to try it on."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from thetastream._types import Array, Numeric, Params, Rng
+from thetastream.data.batch import Batch, join
+from thetastream.data.timing import read_covariates
+from thetastream.models.base import Model
+from thetastream.models.parameters import ParameterSpace
+from thetastream.models.probing import PARTICLE_COUNTS, Probe
+from thetastream.models.protocols import Step, function
+from thetastream.streaming.reader import example, read
+
+# A correct model fails a statistical check about this rarely.
+FALSE_ALARM = 1e-6
+SAMPLERS = (
+    "sample_initial",
+    "sample_transition",
+    "sample_observation",
+    "propose",
+    "propose_initial",
+)
+DENSITIES = ("log_initial", "log_transition", "log_observation", "log_lookahead")
+STATISTICS = ("initial_statistics", "transition_statistics", "observation_statistics")
+
+
+class Subject:
+    """The model's functions by name, with arguments that suit them."""
+
+    def __init__(
+        self, model: Model, params: Mapping[str, float] | None, y: Any, covariates: Any, rng: Rng
+    ) -> None:
+        self.model, self.space, self.rng = model, ParameterSpace(model), rng
+        self.theta = self.space.centre() if params is None else self.space.vector(params)
+        self.p = self.space.named(self.theta)
+        if y is None:
+            width = model.n_covariates
+            given = np.ones((1, width)) if covariates is None and width else covariates
+            rows = 1 if given is None else len(given)
+            inputs = np.array(read_covariates(given, rows, width, 0, None)[:1])
+            size = model.observation_size or 1
+            self.data = Batch(np.ones((1, size) if size > 1 else 1), inputs, None, None)
+        else:
+            self.data = join([read(model, y, None, covariates)])
+            if not self.data.observed().any():
+                raise ValueError("y must hold at least one observed value, or be left out.")
+        self.y, step = example(self.data)
+        self.first, self.step = step._replace(t=0), step._replace(t=1, time=step.time + 1.0)
+        self._draws_y = y is None and self.defines("sample_observation")
+
+    def settle(self) -> None:
+        """Replace the stand-in observation by one from the model, once that is known to run."""
+        if self._draws_y:
+            probe = self.probe(PARTICLE_COUNTS[0])
+            probe.observation_shape()
+            self.y = observation(self.call("sample_observation", probe.x), 0)
+            self.data = self.data._replace(y=np.array([self.y]))
+
+    def defines(self, name: str) -> bool:
+        return getattr(self.model, name, None) is not None
+
+    def defined(self, *groups: tuple[str, ...]) -> Iterator[str]:
+        """Yield those of the names that the model defines."""
+        return (name for group in groups for name in group if self.defines(name))
+
+    def probe(self, n: int, p: Params = None) -> Probe:
+        return Probe(self.model, self.p if p is None else p, self.y, self.step, n)
+
+    def call(self, name: str, *leading: Any, p: Params = None, rng: Rng | None = None) -> Any:
+        """Call a function with its leading arguments; the others are filled in."""
+        copies = [a.copy() if isinstance(a, np.ndarray) else a for a in leading]
+        rest = [self.p if p is None else p, self.step_of(name)]
+        rest += [rng or self.rng] if name in SAMPLERS else []
+        return function(self.model, name)(*copies, *rest)
+
+    def step_of(self, name: str) -> Step:
+        return self.first if "initial" in name else self.step
+
+    def states(self, n: int) -> Array:
+        """Return draws of the state after a transition, which a known start leaves varied."""
+        first = np.asarray(self.call("sample_initial", n), dtype=np.float64)
+        return np.ascontiguousarray(self.call("sample_transition", first), dtype=np.float64)
+
+    def arguments(self, name: str, x: Array) -> tuple[Any, ...]:
+        """Return leading arguments for a function, at the states ``x``."""
+        if name in ("log_transition", "transition_statistics"):
+            return np.asarray(self.call("sample_transition", x), dtype=np.float64), x
+        if name in ("log_observation", "log_lookahead", "observation_statistics", "propose"):
+            return self.y, x
+        n = x.shape[-1]
+        return {"sample_initial": (n,), "propose_initial": (self.y, n)}.get(name, (x,))
+
+    def moved(self, shifts: Numeric) -> Array:
+        """Return the parameters after shifts on the unconstrained scale, relative if unbounded."""
+        theta = self.theta.copy()
+        for i, domain in enumerate(self.space.domains.values()):
+            z, shift = domain.to_unconstrained(theta[i]), np.broadcast_to(shifts, theta.shape)[i]
+            unbounded = domain.lower == -np.inf and domain.upper == np.inf
+            if shift:
+                theta[i] = domain.from_unconstrained(
+                    z + shift * (abs(z) or 1.0 if unbounded else 1.0)
+                )
+        return theta
+
+
+def observation(draws: Array, i: int) -> Numeric:
+    """Return particle ``i``'s draw as model functions take it: a float, or a vector."""
+    y = np.array(draws[..., i], dtype=np.float64)
+    return y.ravel()[0] if y.size == 1 else y
+
+
+def flattened(returned: Any) -> Array:
+    """Return whatever a model function gave as rows over particles."""
+    parts = returned if isinstance(returned, tuple | list) else (returned,)
+    return np.vstack([np.atleast_2d(part) for part in parts]).astype(np.float64)

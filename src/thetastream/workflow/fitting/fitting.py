@@ -1,0 +1,128 @@
+"""The one call that fits a model."""
+
+import dataclasses
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from thetastream._types import Backend, Seed
+from thetastream.data.batch import Batch
+from thetastream.errors import warn
+from thetastream.estimators import verdicts
+from thetastream.estimators.likelihood import OnlineMLE
+from thetastream.estimators.likelihood.selection import EngineName
+from thetastream.estimators.result import Estimate
+from thetastream.models.base import Model, check_is_model
+from thetastream.numerics.seeding import seed_sequence
+from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
+from thetastream.streaming.reader import is_array, read, review
+from thetastream.workflow.fitting.methods import maximize
+from thetastream.workflow.fitting.plan import (
+    MethodName,
+    Options,
+    Workers,
+    checked_start,
+    make_plan,
+    readied,
+)
+
+
+def fit(
+    model: Model,
+    y: Any,
+    start: Mapping[str, float] | None = None,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    times: Any = None,
+    covariates: Any = None,
+    method: MethodName = "auto",
+    engine: EngineName = "auto",
+    n_particles: int | None = None,
+    n_starts: int = 4,
+    n_iterations: int = 100,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    n_jobs: int = 1,
+    executor: Executor | None = None,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+) -> Estimate:
+    """Estimate a model's parameters by maximum likelihood, by whichever method suits it.
+
+    Parameters
+    ----------
+    model, y
+        The model, and an array, a Series or an iterator of observations, time first.
+    start
+        The first place to search from. None takes the model's guess, or if it has none, the
+        centre of each domain.
+    fixed
+        Parameters to hold, with their values.
+    times, covariates
+        One row for each observation.
+    method
+        ``"direct"`` takes Newton steps on the whole series, and is chosen for up to 10,000
+        observations. ``"online"`` is :class:`~thetastream.estimators.OnlineMLE`, for a longer
+        series or an iterator. ``"iterated"`` is :class:`~thetastream.estimators.IF2`, for a model
+        with no transition density; it gives no standard errors.
+    engine
+        ``"kalman"``, ``"grid"`` or ``"particles"``; ``"auto"`` takes the first that suits.
+    n_particles
+        The default is 1,000, or up to 10,000 for Newton steps on a short series.
+    n_starts
+        How many places to search from. An iterator is fitted from one.
+    n_iterations
+        The passes of each IF2 run.
+    seed
+        As in :class:`~thetastream.filters.Bootstrap`. Only particles use it.
+    backend
+        ``"numpy"``, ``"numba"``, or ``"auto"`` to compile when the whole job is long enough.
+    n_jobs, executor
+        Where the starts run, as in :func:`replicate`.
+    max_memory
+        The most bytes that particles may take.
+
+    Returns
+    -------
+    Estimate
+        With ``params``, ``stderr``, ``conf_int()``, ``loglik``, ``aic``, ``converged`` and
+        ``summary()``. Its ``choice`` says what was done, and why.
+
+    Examples
+    --------
+    >>> import thetastream as ts
+    >>> model = ts.models.LocalLevel()
+    >>> y = model.simulate({"sigma_x": 1.0, "sigma_y": 2.0}, 100, seed=1).y
+    >>> result = ts.fit(model, y)
+    >>> result.method, result.verdict
+    ('DirectMLE', 'Converged.')
+    >>> abs(result.params["sigma_y"] - 2.0) < 3 * result.stderr["sigma_y"]
+    True
+    """
+    checked = checked_start(check_is_model(model), start, fixed)
+    options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
+    if not is_array(y) and method != "direct" and options.uses_score(model):
+        result = OnlineMLE(
+            model,
+            None if checked.needs_data else checked.given,
+            fixed=fixed,
+            engine=engine,
+            n_particles=n_particles or 1000,
+            seed=seed,
+            backend=backend,
+            max_memory=max_memory,
+        ).fit(y, times=times, covariates=covariates)
+        choice = f"Chose OnlineMLE with the {result.engine} engine, as the data are an iterator."
+        return dataclasses.replace(result, choice=choice)
+    plan = make_plan(model, reviewed(model, y, times, covariates), checked, options)
+    plan = readied(plan, checked, n_starts)
+    estimate = maximize(plan, checked, seed_sequence(seed), Workers(n_jobs, executor))
+    verdicts.issue(estimate.notes)
+    return estimate
+
+
+def reviewed(model: Model, y: Any, times: Any, covariates: Any) -> Batch:
+    """Read a whole series, and pass on the model's warning about it."""
+    data = read(model, y, times, covariates)
+    if warning := review(model, data.y):
+        warn(warning)
+    return data

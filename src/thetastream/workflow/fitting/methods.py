@@ -1,0 +1,226 @@
+"""Carry out a plan. These functions issue no warnings: the result's notes hold them all."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from thetastream._types import Array, Seed
+from thetastream.errors import FilterError, ParticleWarning, ThetastreamWarning
+from thetastream.estimators.iterated import IF2
+from thetastream.estimators.likelihood import OnlineMLE, direct, uncertainty
+from thetastream.estimators.likelihood.engine import Engine
+from thetastream.estimators.likelihood.exact import GridEngine
+from thetastream.estimators.likelihood.result import DirectEstimate, ending_at
+from thetastream.estimators.likelihood.surface import Surface
+from thetastream.estimators.result import Estimate
+from thetastream.estimators.starting import Start
+from thetastream.models.parameters import ParameterSpace
+from thetastream.workflow.fitting.plan import Plan, Workers, opening, several_starts
+from thetastream.workflow.replication import replicate
+
+T = TypeVar("T")
+
+# In log units: maxima this close are the same one, and a grid this near a finer one is enough.
+_SAME, _RESOLVED = 0.01, 0.01
+_LIKELIHOODS = {"kalman": "the Kalman", "grid": "the grid", "particles": "a particle"}
+
+
+def maximize(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate:
+    """Fit by the plan's method."""
+    if plan.engine is None:
+        return _iterated(plan, start, seed, workers)
+    method = _online if plan.options.method == "online" and start.free else _direct
+    return method(plan, plan.engine, start, seed, workers)
+
+
+def run_all(
+    task: Callable[[Any, Seed], T], cases: Sequence[Any], seed: Seed, workers: Workers
+) -> list[T | FilterError]:
+    """Return each case's result, or the ``FilterError`` that stopped it. Others are raised."""
+    runs = replicate(
+        functools.partial(_caught, task),
+        cases,
+        seed=seed,
+        n_jobs=workers.n_jobs,
+        executor=workers.executor,
+    )
+    if runs.failures:
+        raise RuntimeError(f"A worker failed: {next(iter(runs.tracebacks.values()))}")
+    for result in runs.results:
+        if isinstance(result, Exception) and not isinstance(result, FilterError):
+            raise result
+    return list(runs.results)
+
+
+def _caught(task: Callable[[Any, Seed], T], case: Any, seed: Seed) -> T | Exception:
+    try:
+        return task(case, seed)
+    except Exception as error:
+        return error
+
+
+def _from_starts(
+    task: Callable[[Any, Seed], T], plan: Plan, start: Start, seed: Seed, workers: Workers
+) -> tuple[list[T], int]:
+    """Return the results of the starts that could be followed, and how many were tried."""
+    results = run_all(task, several_starts(start, plan.data, plan.options.n_starts), seed, workers)
+    found = [result for result in results if not isinstance(result, FilterError)]
+    if not found and isinstance(results[0], FilterError):
+        results[0].add_note(f"All {len(results)} starts failed. Pass a start= that suits the data.")
+        raise results[0]
+    return found, len(results)
+
+
+def _surface(plan: Plan, engine: Engine, start: Start, theta: Array, seed: Seed) -> Surface:
+    seed = 0 if engine.exact else seed
+    return Surface(engine, plan.data, theta, start.fixed, seed, plan.options.backend)
+
+
+def _climb(plan: Plan, engine: Engine, start: Start, theta: Array, seed: Seed) -> direct.Summit:
+    return direct.climb(_surface(plan, engine, start, theta, seed), theta)
+
+
+def _best_summit(
+    plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers
+) -> tuple[direct.Summit, str]:
+    task = functools.partial(_climb, plan, engine, start)
+    summits, n_starts = _from_starts(task, plan, start, seed, workers)
+    # A grid that is too coarse can overstate the likelihood.
+    summits = [s for s in summits if "unresolved" not in s.point.warnings] or summits
+    top = max(summits, key=lambda summit: summit.point.loglik).point
+    floor = top.loglik - _SAME - 4.0 * math.sqrt(top.loglik_variance)
+    level = [summit for summit in summits if summit.point.loglik >= floor]
+    best = next((summit for summit in level if summit.converged), level[0])
+    return best, f"{len(level)} of {n_starts} starts reached this maximum."
+
+
+def _direct(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers) -> Estimate:
+    summit, agreement = _best_summit(plan, engine, start, seed, workers)
+    fields, path = _conclude(plan, engine, start, summit, seed)
+    likelihood = f"{_LIKELIHOODS[engine.name]} likelihood"
+    return DirectEstimate(
+        method="DirectMLE",
+        model=repr(plan.model),
+        n_observations=plan.data.size,
+        backend=plan.options.backend,
+        steps=np.arange(len(path)),
+        trace=dict(zip(fields["params"], path.T.copy())),
+        engine=engine.name,
+        choice=f"Chose direct maximisation of {likelihood}, as {plan.reason}. {agreement}",
+        **fields,
+    )
+
+
+def _conclude(
+    plan: Plan, engine: Engine, start: Start, summit: direct.Summit, seed: Seed
+) -> tuple[dict[str, Any], Array]:
+    """Check a grid against a finer one, and return the result's fields and the path taken."""
+    path, error = summit.path, 0.0
+    for attempts_left in (2, 1, 0):
+        if not isinstance(engine, GridEngine):
+            break
+        finer = GridEngine(plan.model, 2.0 * engine.resolution, 2 * engine.max_nodes)
+        surface = _surface(plan, finer, start, summit.point.theta, seed)
+        error = abs(surface.value(summit.point.z).loglik - summit.point.loglik)
+        if error < _RESOLVED or not attempts_left:
+            break
+        engine, summit = finer, direct.climb(surface, summit.point.theta)
+        path = np.vstack([path, summit.path[1:]])
+    surface = _surface(plan, engine, start, summit.point.theta, seed)
+    doubts = uncertainty.find_doubts(surface, summit.point)
+    fields, notes = uncertainty.uncertainty_fields(
+        summit.point, doubts, surface.space.domains, start.free
+    )
+    notes += [str(warning) for warning in summit.point.warnings.values()]
+    if error >= _RESOLVED:
+        notes.append(
+            f"A grid twice as fine changes the log-likelihood by {error:.2g}, so it is no more "
+            'exact than that. If a density is not smooth, try engine="particles".'
+        )
+    if not summit.converged:
+        notes.append(
+            f"The search stopped where about {summit.gap:.2g} more log units seem within reach. "
+            "Try another start, or fix a parameter."
+        )
+    return {**fields, "converged": summit.converged, "notes": tuple(notes)}, path
+
+
+def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers) -> Estimate:
+    space, options = ParameterSpace(plan.model), plan.options
+    pilot = dataclasses.replace(plan, data=opening(plan.data))
+    summit, _ = _best_summit(pilot, engine, start, seed, workers)
+    estimator = OnlineMLE(
+        plan.model,
+        space.mapping(summit.point.theta),
+        fixed=start.fixed,
+        engine=engine.name,
+        n_particles=options.n_particles or 1000,
+        seed=0 if engine.exact else seed,
+        backend=options.backend,
+        max_memory=options.max_memory,
+    )
+    result, others = _quietly(estimator.fit, plan)
+    index = None if plan.data.labels is None else plan.data.labels[result.steps]
+    choice = f"Chose OnlineMLE with {_LIKELIHOODS[engine.name]} score, as {plan.reason}."
+    if not engine.exact:
+        return dataclasses.replace(result, index=index, choice=choice, notes=result.notes + others)
+    # The series is in memory, so a pass or two more give the exact maximum and likelihood.
+    if result.notes:
+        summit, _ = _best_summit(plan, engine, start, seed, workers)
+        choice += " It met trouble, so the whole series was then maximised directly."
+    else:
+        theta = space.vector(result.params)
+        summit = direct.climb(_surface(plan, engine, start, theta, seed), theta, 1e-3)
+        choice += " Newton steps on the whole series then finished the climb."
+    fields, _ = _conclude(plan, engine, start, summit, seed)
+    fields["stderr_trace"] = ending_at(result.stderr_trace or {}, fields["stderr"])
+    trace = {name: np.append(result.trace[name][:-1], v) for name, v in fields["params"].items()}
+    return dataclasses.replace(
+        result, **fields, trace=trace, index=index, drifting=(), choice=choice
+    )
+
+
+def _quietly(fit: Callable[..., T], plan: Plan) -> tuple[T, tuple[str, ...]]:
+    """Return an estimator's result, and its warnings about particles."""
+    with warnings.catch_warnings(record=True, action="always", category=ThetastreamWarning) as seen:
+        result = fit(plan.data.y, **plan.keywords)
+    return result, tuple(str(w.message) for w in seen if w.category is ParticleWarning)
+
+
+def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed) -> Estimate:
+    estimator = IF2(
+        plan.model,
+        ParameterSpace(plan.model).mapping(theta),
+        fixed=start.fixed,
+        n_particles=plan.options.n_particles or 1000,
+        n_iterations=plan.options.n_iterations,
+        seed=seed,
+        backend=plan.options.backend,
+        max_memory=plan.options.max_memory,
+    )
+    result, others = _quietly(estimator.fit, plan)
+    return dataclasses.replace(result, notes=result.notes + others)
+
+
+def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate:
+    task = functools.partial(_iterate, plan, start)
+    results, n_starts = _from_starts(task, plan, start, seed, workers)
+    logliks = np.array([result.loglik for result in results], dtype=np.float64)
+    best = results[int(logliks.argmax())]
+    n_near = int(np.sum(logliks >= logliks.max() - 1.0 - 4.0 * (best.loglik_stderr or 0.0)))
+    choice = (
+        f"Chose iterated filtering, as {plan.reason}. {n_near} of {n_starts} starts came near this "
+        "log-likelihood. ts.profile gives intervals."
+    )
+    notes = best.notes
+    if n_near == 1 < n_starts and start.free:
+        notes += (
+            "Only one start came near this log-likelihood, so there may be a higher one. Fit again "
+            "from this estimate, or raise n_starts or n_iterations.",
+        )
+    return dataclasses.replace(best, choice=choice, notes=notes)

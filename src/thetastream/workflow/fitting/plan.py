@@ -1,0 +1,207 @@
+"""Decide how to fit a model to a series, and on which back end."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from thetastream._options import one_of, whole_number
+from thetastream._types import Array, Backend
+from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend, numba_installed
+from thetastream.data.batch import Batch
+from thetastream.errors import (
+    BackendWarning,
+    CompilationError,
+    FilterError,
+    ThetastreamWarning,
+    warn,
+)
+from thetastream.estimators.iterated import IF2
+from thetastream.estimators.likelihood.engine import Engine
+from thetastream.estimators.likelihood.online_mle import check_enough
+from thetastream.estimators.likelihood.particles import ParticleEngine
+from thetastream.estimators.likelihood.selection import EngineName, candidates, first_suitable
+from thetastream.estimators.likelihood.surface import PASSES_PER_CLIMB, Surface
+from thetastream.estimators.starting import Start
+from thetastream.models.base import Model
+from thetastream.models.parameters import ParameterSpace
+from thetastream.models.protocols import HasGuess, HasTransitionDensity, IsLinearGaussian, has
+from thetastream.numerics.seeding import generator
+
+MethodName = Literal["auto", "direct", "online", "iterated"]
+
+LONG = 10_000  # observed rows
+_GUESS_ROWS = 3000
+# On a short series the particle score can afford more particles, up to this many steps of one.
+_PARTICLE_STEPS, _MOST_PARTICLES = 3e6, 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, which ``fit`` documents."""
+
+    method: MethodName
+    engine: EngineName
+    n_particles: int | None
+    n_starts: int
+    n_iterations: int
+    backend: Backend
+    max_memory: float
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("auto", "direct", "online", "iterated"))
+        one_of("engine", self.engine, ("auto", "kalman", "grid", "particles"))
+        whole_number("n_particles", 1000 if self.n_particles is None else self.n_particles, 2)
+        whole_number("n_starts", self.n_starts)
+        whole_number("n_iterations", self.n_iterations)
+        check_backend(self.backend)
+        if self.method == "iterated" and self.engine in ("kalman", "grid"):
+            raise ValueError(f'method="iterated" uses particles; leave engine="{self.engine}" out.')
+
+    def uses_score(self, model: Model) -> bool:
+        """Tell whether the fit is by Newton steps, as far as can be known without data."""
+        possible = has(model, IsLinearGaussian) or has(model, HasTransitionDensity)
+        forced = self.method != "auto" or self.engine in ("kalman", "grid")
+        return self.method != "iterated" and (possible or forced)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a fit needs beside its start and seed. It can be sent to another process."""
+
+    model: Model
+    data: Batch
+    options: Options  # with the method, and after ``readied`` the back end, decided
+    engine: Engine | None  # None for iterated filtering
+    reason: str
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The times and covariates, as estimators take them."""
+        covariates = self.data.covariates if self.data.covariates.shape[1] else None
+        return {"times": self.data.times, "covariates": covariates}
+
+    def changed(self, **options: Any) -> "Plan":
+        """Return the plan with other options."""
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where independent fits run."""
+
+    n_jobs: int = 1
+    executor: Executor | None = None
+
+
+def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan:
+    """Choose the method and the engine from the model's capabilities and the data's length."""
+    if start.free or not data.size:
+        check_enough(data, start.free)
+    n, method, engine = int(data.observed().sum()), options.method, None
+    why = f'method="{method}" was asked for'
+    if options.uses_score(model):
+        theta = first_start(start, data)
+        affordable = int(np.clip(_PARTICLE_STEPS / data.size, 1000, _MOST_PARTICLES))
+        n_particles = options.n_particles or affordable
+        engines = candidates(model, options.engine, n_particles, options.max_memory)
+        engine = first_suitable(engines, ParameterSpace(model).named(theta), data)
+        if method == "auto":
+            method, why = ("online", "long") if n > LONG else ("direct", "short")
+            why = f"the series is {why}"
+            if (
+                n <= LONG
+                and isinstance(engine, ParticleEngine)
+                and engine.misses_initial_term(theta, data)
+            ):
+                method, engine = "iterated", None
+                why = "the series is short, and the first state has parameters but no log_initial"
+    elif method == "auto":
+        method, why = "iterated", "the model has no transition density"
+    return Plan(model, data, options, engine, why).changed(method=method)
+
+
+def readied(plan: Plan, start: Start, n_climbs: float) -> Plan:
+    """Decide ``backend="auto"`` for a job of ``n_climbs`` maximisations, and compile once, here."""
+    options, k = plan.options, len(start.free)
+    if plan.engine is None:
+        seconds = options.n_iterations * (6e-5 + 1e-7 * (options.n_particles or 1000))
+    else:
+        seconds = PASSES_PER_CLIMB * plan.engine.numpy_seconds(k)
+    seconds *= plan.data.size * (n_climbs if k else 1.0 / PASSES_PER_CLIMB)
+    worthwhile = seconds >= WORTH_COMPILING_SECONDS and numba_installed()
+    if options.backend == "numpy" or (options.backend == "auto" and not worthwhile):
+        return plan.changed(backend="numpy")
+    try:
+        with contextlib.suppress(FilterError):  # another start may do better
+            _compile(plan, start)
+    except CompilationError as error:
+        if options.backend == "numba":
+            raise
+        cause = str(error).removesuffix(' Change that, or pass backend="numpy".')
+        warn(BackendWarning(f"{cause} Running on NumPy, which is slower."))
+        return plan.changed(backend="numpy")
+    return plan.changed(backend="numba")
+
+
+def _compile(plan: Plan, start: Start) -> None:
+    theta, space = first_start(start, plan.data), ParameterSpace(plan.model)
+    if plan.engine is not None:
+        surface = Surface(plan.engine, plan.data.rows(0, 1), theta, start.fixed, 0, "numba")
+        surface.value(surface.unconstrained(theta))
+        return
+    small: dict[str, Any] = {"n_particles": 10, "n_iterations": 1, "n_evaluations": 0, "seed": 0}
+    trial = IF2(plan.model, space.mapping(theta), fixed=start.fixed, backend="numba", **small)
+    with warnings.catch_warnings(action="ignore", category=ThetastreamWarning):
+        trial.fit(plan.data.y, **plan.keywords)
+
+
+def checked_start(
+    model: Model, start: Mapping[str, float] | None, fixed: Mapping[str, float] | None
+) -> Start:
+    """Check ``start`` and ``fixed``. With no start and no guess, take the centre of each domain."""
+    if start is None and not has(model, HasGuess):
+        space = ParameterSpace(model)
+        start = space.mapping(space.centre())
+    return Start(model, start, fixed)
+
+
+def first_start(start: Start, data: Batch) -> Array:
+    """Return the given start, or the model's guess."""
+    return start.vector(opening(data).y)
+
+
+def opening(data: Batch) -> Batch:
+    """Return the first stretch of a series."""
+    return data.rows(0, int(np.searchsorted(np.cumsum(data.observed()), _GUESS_ROWS)) + 1)
+
+
+def several_starts(start: Start, data: Batch, n_starts: int) -> list[Array]:
+    """Return the start, then the model's guess if that differs, then points scattered about it.
+
+    They come in opposite pairs, and are the same in every run. A parameter without bounds has no
+    natural unit, so it moves in proportion to its size.
+    """
+    model, space = start.model, ParameterSpace(start.model)
+    starts, rng = [first_start(start, data)], generator(0)
+    if not start.free:
+        return starts
+    if not start.needs_data and has(model, HasGuess):
+        starts.append(first_start(Start(model, None, start.fixed), data))
+    centre = starts[-1]
+    while len(starts) < n_starts:
+        shifts = rng.uniform(0.5, 1.5, len(centre)) * rng.choice([-1.0, 1.0], len(centre))
+        for sign in (1.0, -1.0):
+            theta = centre.copy()
+            for name in start.free:
+                i, domain = space.names.index(name), space.domains[name]
+                unit = 1.0 if np.isfinite([domain.lower, domain.upper]).any() else abs(theta[i]) / 4
+                z = domain.to_unconstrained(theta[i]) + sign * shifts[i] * unit
+                theta[i] = domain.from_unconstrained(z)
+            starts.append(theta)
+    return starts[:n_starts]

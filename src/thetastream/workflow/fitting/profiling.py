@@ -1,0 +1,270 @@
+"""Confidence intervals from the profile likelihood."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from thetastream._options import real_number, whole_number
+from thetastream._types import Array, Backend, Seed
+from thetastream.errors import FilterError, ParameterError
+from thetastream.estimators import verdicts
+from thetastream.estimators.likelihood.selection import EngineName
+from thetastream.estimators.result import Estimate
+from thetastream.estimators.starting import Start
+from thetastream.models.base import Model, check_is_model
+from thetastream.models.parameters import ParameterSpace
+from thetastream.numerics.seeding import seed_sequence
+from thetastream.numerics.transforms import log_jacobian
+from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
+from thetastream.workflow.fitting import adjustment
+from thetastream.workflow.fitting.fitting import reviewed
+from thetastream.workflow.fitting.methods import maximize, run_all
+from thetastream.workflow.fitting.plan import (
+    MethodName,
+    Options,
+    Plan,
+    Workers,
+    checked_start,
+    make_plan,
+    readied,
+)
+from thetastream.workflow.fitting.profiles import Profile
+
+_ROUNDS = 10
+# How far a bounded parameter is followed towards a bound, on the unconstrained scale.
+_FURTHEST = 8.0
+_FEWEST_POINTS = 8
+
+
+def profile(
+    model: Model,
+    y: Any,
+    name: str,
+    start: Mapping[str, float] | None = None,
+    *,
+    level: float = 0.95,
+    values: Iterable[float] | None = None,
+    n_points: int = 16,
+    fixed: Mapping[str, float] | None = None,
+    times: Any = None,
+    covariates: Any = None,
+    method: MethodName = "auto",
+    engine: EngineName = "auto",
+    n_particles: int | None = None,
+    n_starts: int = 4,
+    n_iterations: int = 100,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    n_jobs: int = 1,
+    executor: Executor | None = None,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+) -> Profile:
+    """Profile the likelihood over one parameter, and find its confidence interval.
+
+    The interval holds the values at which the likelihood, maximised over the other parameters, is
+    within half a chi-squared quantile of its top. It needs no standard error, so it serves on a
+    boundary and for a model that can only be simulated. A Monte Carlo profile is smoothed, and its
+    cut-off is raised to allow for the noise.
+
+    Parameters
+    ----------
+    name
+        The parameter.
+    level
+        The confidence level.
+    values
+        Where to fit. None finds a range that spans the interval, and fits ``n_points`` in it.
+
+    The other parameters are those of :func:`fit`.
+
+    Examples
+    --------
+    >>> import thetastream as ts
+    >>> model = ts.models.LocalLevel()
+    >>> y = model.simulate({"sigma_x": 1.0, "sigma_y": 2.0}, 50, seed=1).y
+    >>> low, high = ts.profile(model, y, "sigma_y", n_points=8, backend="numpy").interval
+    >>> low < 2.0 < high
+    True
+    """
+    checked = checked_start(check_is_model(model), start, fixed)
+    space = ParameterSpace(model)
+    space.check_names([name], "name")
+    if name in checked.fixed:
+        raise ParameterError(f"{name} is fixed, so it has no profile. Take it out of fixed.")
+    cutoff = 0.5 * float(ndtri(0.5 + 0.5 * real_number("level", level, 0.0, 1.0))) ** 2
+    n_points = whole_number("n_points", n_points, _FEWEST_POINTS)
+    if values is not None:
+        values = sorted({space.check({name: value}, "values")[name] for value in values})
+        n_points = whole_number("The number of distinct values", len(values), _FEWEST_POINTS)
+    options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
+    plan = make_plan(model, reviewed(model, y, times, covariates), checked, options)
+    curve = _Curve(
+        readied(plan, checked, n_starts + 2 * n_points),
+        checked,
+        name,
+        seed_sequence(seed),
+        Workers(n_jobs, executor),
+    )
+    if values is None:
+        ends = curve.span(2.0 * cutoff)
+        curve.add(np.linspace(*ends, n_points))
+        curve.keep_between(*ends)
+    else:
+        curve.add([curve.domain.to_unconstrained(value) for value in values])
+    if curve.exact and values is None:
+        curve.sharpen(cutoff)
+    return _summarise(curve, level, cutoff, values is None)
+
+
+def _fit_at(plan: Plan, start: Start, seed: Seed) -> Estimate:
+    return maximize(plan, start, seed, Workers())
+
+
+class _Curve:
+    """The fits so far, by the parameter's value on the unconstrained scale."""
+
+    def __init__(
+        self, plan: Plan, start: Start, name: str, seeds: np.random.SeedSequence, workers: Workers
+    ) -> None:
+        self.start, self.name, self.seeds, self.workers = start, name, seeds, workers
+        self.exact = plan.engine is not None and plan.engine.exact
+        self.domain = ParameterSpace(plan.model).domains[name]
+        self.best = maximize(plan, start, seeds.spawn(1)[0], workers)
+        # A second start, from the model's guess, frees a parameter that sits on its boundary.
+        self.plan = plan.changed(n_starts=min(plan.options.n_starts, 2 if self.exact else 1))
+        if self.exact:
+            self.plan = self.plan.changed(method="direct")
+        self.centre = float(self.domain.to_unconstrained(self.best.params[name]))
+        self.fits: dict[float, Estimate] = {self.centre: self.best}
+        self.n_failed = 0
+
+    def add(self, places: Iterable[float]) -> None:
+        """Fit at these places, each from the nearest fit so far."""
+        places, starts = [float(z) for z in places if float(z) not in self.fits], []
+        for z in places:
+            nearest = self.fits[min(self.fits, key=lambda known: abs(known - z))]
+            held = {**self.start.fixed, self.name: float(self.domain.from_unconstrained(z))}
+            starts.append(Start(self.plan.model, nearest.params, held))
+        task, seed = functools.partial(_fit_at, self.plan), self.seeds.spawn(1)[0]
+        for z, fit in zip(places, run_all(task, starts, seed, self.workers) if places else ()):
+            if isinstance(fit, FilterError) or fit.loglik == -math.inf:
+                self.n_failed += 1
+            else:
+                self.fits[z] = fit
+
+    def table(self) -> tuple[Array, Array]:
+        """Return the places in order, and the log-likelihood at each."""
+        places = sorted(self.fits)
+        return np.array(places), np.array([self.fits[z].loglik for z in places], dtype=np.float64)
+
+    def keep_between(self, low: float, high: float) -> None:
+        """Forget the fits that overshot, which would only distort the smoothing."""
+        self.fits = {z: fit for z, fit in self.fits.items() if low <= z <= high}
+
+    def span(self, depth: float) -> tuple[float, float]:
+        """Return a place on each side where the profile has fallen by about ``depth``."""
+        value, (lower, upper) = self.best.params[self.name], (self.domain.lower, self.domain.upper)
+        bounded = math.isfinite(lower) or math.isfinite(upper)
+        error = (self.best.stderr or {}).get(self.name, math.nan)
+        error /= math.exp(log_jacobian(value, lower, upper))
+        if not error > 0.0:
+            error = 0.1 if bounded else 0.1 * abs(value) or 1.0
+        first = math.sqrt(2.4 * depth) * (min(error, 1.0) if bounded else error)
+        # For each side: the furthest reach known to be too short, and the nearest too long.
+        reach, short, long = {-1: first, 1: first}, {-1: 0.0, 1: 0.0}, {-1: math.inf, 1: math.inf}
+        ends = {-1: self.centre, 1: self.centre}
+        for _ in range(_ROUNDS):
+            self.add(self.centre + side * r for side, r in reach.items())
+            top = self.table()[1].max()
+            for side, r in list(reach.items()):
+                z = self.centre + side * r
+                fit = self.fits.get(z)
+                drop = math.inf if fit is None or fit.loglik is None else top - fit.loglik
+                ends[side] = z if fit is not None else ends[side]
+                (short if drop < 0.75 * depth else long)[side] = r
+                spent = bounded and r >= _FURTHEST and long[side] == math.inf
+                # Away from a bound there is always further to go.
+                spent &= side * self.centre > -_FURTHEST / 2 or r >= 3 * _FURTHEST
+                if 0.75 * depth <= drop <= 2.5 * depth or spent:
+                    del reach[side]
+                else:
+                    reach[side] = min(2.0 * r, 0.5 * (short[side] + long[side]))
+        return ends[-1], ends[1]
+
+    def sharpen(self, cutoff: float) -> None:
+        """Fit at the interval's ends until they stop moving."""
+        for _ in range(_ROUNDS):
+            z, loglik = self.table()
+            ends = [end for end in _crossings(z, loglik, cutoff) if math.isfinite(end)]
+            self.add(ends)
+            found = [self.fits[end].loglik for end in ends if end in self.fits]
+            if np.allclose(np.array(found, float), loglik.max() - cutoff, rtol=0.0, atol=1e-3):
+                return
+
+
+def _crossings(z: Array, loglik: Array, cutoff: float) -> tuple[float, float]:
+    """Return the outermost places where the curve is ``cutoff`` below its top, or infinities."""
+    # The root of the drop is nearly linear on each side, so it is what is interpolated.
+    root, level = np.sqrt(loglik.max() - loglik), math.sqrt(cutoff)
+    first, last = np.flatnonzero(root <= level)[[0, -1]]
+    low, high = -math.inf, math.inf
+    if first > 0:
+        low = float(np.interp(level, root[[first, first - 1]], z[[first, first - 1]]))
+    if last < len(z) - 1:
+        high = float(np.interp(level, root[[last, last + 1]], z[[last, last + 1]]))
+    return low, high
+
+
+def _summarise(curve: _Curve, level: float, cutoff: float, searched: bool) -> Profile:
+    (z, loglik), domain, name = curve.table(), curve.domain, curve.name
+    if len(z) < _FEWEST_POINTS:
+        raise FilterError(
+            f"The likelihood could be evaluated at only {len(z)} values of {name}. Use more "
+            "particles, or pass values= nearer the estimate."
+        )
+    places, heights, smooth = z, loglik, loglik
+    if not curve.exact:
+        places = np.linspace(z[0], z[-1], 400)
+        heights, smooth = (adjustment.smoothed(z, loglik, at) for at in (places, z))
+        cutoff *= adjustment.inflation(z, loglik, places[heights.argmax()])
+    notes, interval = [], []
+    ends = _crossings(places, heights, cutoff)
+    for end, bound, last in zip(ends, (domain.lower, domain.upper), z[[0, -1]]):
+        interval.append(float(domain.from_unconstrained(end)) if math.isfinite(end) else bound)
+        if not math.isfinite(end):
+            notes.append(
+                f"The profile is still above the cut-off at {name} = "
+                f"{domain.from_unconstrained(last):.4g}, so the interval runs to {bound:g}."
+                + ("" if searched else " Wider values may close it.")
+            )
+    inside = np.flatnonzero(heights >= heights.max() - cutoff)
+    if (np.diff(inside) > 1).any():
+        notes.append(
+            "The profile dips below the cut-off inside the interval, which spans its peaks."
+        )
+    noise = 4.0 * (curve.best.loglik_stderr or 0.0) + (0.05 if curve.exact else 0.5)
+    if (gain := heights.max() - loglik[z == curve.centre][0]) > noise:
+        notes.append(f"The profile rises {gain:.3g} log units above the fit. Fit again from there.")
+    fits = [curve.fits[place] for place in z]
+    if n_bad := curve.n_failed + sum(fit.converged is False for fit in fits):
+        notes.append(f"{n_bad} fits failed or did not converge, so the interval may be too narrow.")
+    params = {n: np.array([fit.params[n] for fit in fits]) for n in curve.best.params}
+    return Profile(
+        name=name,
+        level=level,
+        interval=(interval[0], interval[1]),
+        estimate=float(domain.from_unconstrained(places[heights.argmax()])),
+        values=params[name],
+        loglik=loglik,
+        smoothed=smooth,
+        params=params,
+        cutoff=cutoff,
+        threshold=float(heights.max() - cutoff),
+        fit=curve.best,
+        notes=verdicts.issue(notes),
+    )

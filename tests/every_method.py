@@ -1,0 +1,160 @@
+"""Finds every public filter and estimator, and builds a small one of each for the shared suites."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+
+import numpy as np
+import pytest
+from dense import AR1
+from scipy import stats
+
+import thetastream as ts
+from thetastream.workflow.checking.support import algorithms
+
+# Observations at which the model below misbehaves.
+IMPOSSIBLE, SOME_DEAD, SOME_NAN = 0.625, 0.125, 0.375
+
+
+class Tricky(ts.models.LinearGaussianAR1):
+    """AR(1) with every fault built in, so that each method is compiled once for the whole suite."""
+
+    support = "numbers other than -999"
+
+    @staticmethod
+    def in_support(y):
+        return y != -999
+
+    @staticmethod
+    def log_observation(y, x, p, step):
+        usual = ts.densities.normal(y, x, p.sigma_y)
+        if y == IMPOSSIBLE:
+            return usual - np.inf
+        if y == SOME_DEAD or y == SOME_NAN:  # noqa: SIM109
+            return np.where(x < 0.0, -np.inf if y == SOME_DEAD else np.nan, usual)
+        return usual
+
+
+# Each method gets those of these that it takes.
+SMALL = {
+    "n_particles": 60,
+    "lag": 4,
+    "burn_in": 8,
+    "batch_size": 25,
+    "block_length": 4,
+    "max_lag": 2,
+    "pilot_size": 60,
+    "block_size": 10,
+    "n_iterations": 2,
+    "n_evaluations": 2,
+    "n_chains": 2,
+    "seed": 0,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    kind: type
+    options: Mapping = dataclasses.field(default_factory=dict)
+
+    def __str__(self):
+        return "-".join([self.kind.__name__, *map(str, self.options.values())])
+
+    def takes(self, name):
+        for kind in self.kind.__mro__:
+            parameters = inspect.signature(kind.__init__).parameters
+            if name in parameters or all(p.kind != p.VAR_KEYWORD for p in parameters.values()):
+                return name in parameters
+        return False
+
+    @property
+    def estimates(self):
+        return self.takes("fixed")
+
+    @property
+    def guesses(self):
+        return self.takes("start") and not self.takes("prior")
+
+    @property
+    def streams(self):
+        return hasattr(self.kind, "extend")
+
+    @property
+    def uses_particles(self):
+        """Whether it has particles on a linear model; a method with an exact way prefers that."""
+        has_exact_way = any(self.takes(name) for name in ("e_step", "engine", "smoother"))
+        default_is_particles = self.kind in (ts.estimators.OnlineEM, ts.estimators.IOEM)
+        if self.options:
+            return not {"kalman", "grid"} & set(self.options.values())
+        return self.takes("n_particles") and (default_is_particles or not has_exact_way)
+
+    @property
+    def is_prompt(self):
+        """Whether it weighs each observation as it comes, and not a block of them later."""
+        return not any(self.takes(name) for name in ("block_length", "max_lag"))
+
+    def build(self, backend="numpy", model=None, values=AR1, **options):
+        small = {name: value for name, value in SMALL.items() if self.takes(name)}
+        if self.kind is ts.estimators.PMMH:
+            small["n_iterations"] = 8
+        elif not hasattr(self.kind, "resume"):
+            small.pop("n_iterations", None)
+        if self.takes("prior") and values is not None:
+            held = options.get("fixed") or {}
+            values = {n: _prior(n, v) for n, v in values.items() if n not in held}
+        options = {**small, **self.options, "backend": backend, **options}
+        return self.kind(model or Tricky(), values, **options)
+
+    def result(self, y, backend="numpy", times=None, covariates=None, **options):
+        return run(self.build(backend, **options), y, times=times, covariates=covariates)
+
+
+def _prior(name, value):
+    """Return a law around a valid value, of a family that the conjugate filter takes too."""
+    if name.startswith("phi"):
+        return stats.uniform(value - 0.3, min(0.4, 1.3 - value))
+    return stats.gengamma(8.0, -2.0, scale=np.sqrt(8.0) * value)
+
+
+METHODS = [
+    *(Method(kind) for kind in algorithms()),
+    Method(ts.estimators.SplitDataEM, {"e_step": "smc"}),
+    Method(ts.estimators.OnlineEM, {"smoother": "paris"}),
+    Method(ts.estimators.IOEM, {"smoother": "kalman"}),
+    Method(ts.estimators.OnlineMLE, {"engine": "particles"}),
+]
+BACKENDS = ["numpy", pytest.param("numba", marks=pytest.mark.slow)]
+
+
+def each(condition=lambda method: True):
+    """Run a test for every method that meets a condition, on both back ends."""
+    # One worker gets all of a method's tests, so that only one compiles it.
+    cases = [
+        pytest.param(m, marks=pytest.mark.xdist_group(str(m))) for m in METHODS if condition(m)
+    ]
+    methods = pytest.mark.parametrize("method", cases, ids=str)
+    return lambda test: methods(pytest.mark.parametrize("backend", BACKENDS)(test))
+
+
+def run(built, y, **data):
+    """Process a whole series from the start."""
+    return (getattr(built, "fit", None) or built.run)(y, **data)
+
+
+def series(n=130, seed=1):
+    return ts.models.LinearGaussianAR1().simulate(AR1, n, seed=seed).y.copy()
+
+
+def numbers(value, skip=("index", "model")):
+    """Return every number in a result as one vector."""
+    if dataclasses.is_dataclass(value):
+        value = {name: part for name, part in vars(value).items() if name not in skip}
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return np.concatenate([np.empty(0), *map(numbers, value)])
+    return np.empty(0) if isinstance(value, str | None) else np.ravel(value).astype(float)
+
+
+def assert_same(a, b):
+    np.testing.assert_array_equal(numbers(a), numbers(b))

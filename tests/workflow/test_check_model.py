@@ -1,0 +1,159 @@
+import math
+
+import numpy as np
+import pytest
+from dense import AR1, coupled_model
+from scipy import stats
+from user_models import COUNTS, Counts, Minimal
+
+import thetastream as ts
+
+LINEAR = ts.models.LinearGaussianAR1
+
+
+def broken(base, **functions):
+    model = base()
+    vars(model).update(functions)
+    return model
+
+
+def failures(model, params, **options):
+    report = ts.check_model(model, params, **{"compile": False, **options})
+    return {check: " ".join(messages) for check, messages in report.problems.items() if messages}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        LINEAR(mean=True),
+        ts.models.StochasticVolatility(),
+        ts.models.Gompertz(x0=2),
+        ts.models.Ricker(),
+        Counts(),
+        pytest.param(ts.models.ParallelAR1(2), marks=pytest.mark.slow),
+        pytest.param(coupled_model(), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_correct_models_pass(model):
+    assert failures(model, None) == {}
+
+
+def wrong_q(s, p):
+    return Counts.expected_loglik(s, p) + 0.5 * s.n_transition * np.log(p.sigma)
+
+
+def ignores_fixed(s, p, free):
+    return LINEAR().maximize(s, p, free._replace(phi=True))
+
+
+def ignores_first_states(s, p, free):
+    return LINEAR().maximize(s._replace(n_initial=0.0, initial=0 * s.initial), p, free)
+
+
+def overwrites(y, x, p, step):
+    x += np.log(p.rate)
+    return ts.densities.poisson(y, np.exp(x))
+
+
+@pytest.mark.parametrize(
+    ("base", "functions", "check", "message"),
+    [
+        (Counts, {"sample_transition": lambda x, p, s, rng: x[:, None]}, "shapes", "(7, 1)"),
+        (Counts, {"log_observation": lambda y, x, p, s: 0.0}, "shapes", "log_observation"),
+        (Counts, {"log_observation": lambda y, x, p, s: p.rat * x}, "shapes", "'rat'"),
+        (Counts, {"log_observation": overwrites}, "shapes", "in place"),
+        (Counts, {"expected_loglik": None}, "shapes", "expected_loglik(s, p)"),
+        (
+            Minimal,
+            {"sample_initial": lambda n, p, s, rng: np.random.normal(size=n)},  # noqa: NPY002
+            "randomness",
+            "global generator",
+        ),
+        (
+            Minimal,
+            {"sample_initial": lambda n, p, s, rng: np.random.default_rng().normal(size=n)},
+            "randomness",
+            "same seed",
+        ),
+        (
+            Minimal,
+            {"sample_initial": lambda n, p, s, rng: math.sqrt(p.sigma) * rng.normal(size=n)},
+            "per-particle parameters",
+            "sample_initial fails",
+        ),
+        (
+            Minimal,
+            {"sample_initial": lambda n, p, s, rng: np.ravel(p.sigma)[0] * rng.normal(size=n)},
+            "per-particle parameters",
+            "other parameters",
+        ),
+        (
+            Counts,
+            {"sample_transition": lambda x, p, s, rng: rng.normal(p.phi * x, p.sigma**2)},
+            "samplers",
+            "sample_transition disagrees",
+        ),
+        (
+            Counts,
+            {"sample_observation": lambda x, p, s, rng: rng.poisson(p.rate * np.exp(x / 2) + 1)},
+            "samplers",
+            "sample_observation disagrees",
+        ),
+        (
+            LINEAR,
+            {"log_observation": lambda y, x, p, s: -0.5 * ((y - x) / p.sigma_y) ** 2},
+            "samplers",
+            "sigma_y changes",
+        ),
+        (
+            LINEAR,
+            {"propose": lambda *a: (LINEAR.propose(*a)[0], 0.0 * a[1])},
+            "proposals",
+            "biased",
+        ),
+        (
+            LINEAR,
+            {"matrices": lambda p: LINEAR.matrices(p)._replace(transition_cov=p.sigma_x)},
+            "matrices",
+            "sample_transition",
+        ),
+        (Counts, {"expected_loglik": wrong_q}, "statistics", "log_transition"),
+        (
+            Counts,
+            {"expected_loglik": wrong_q, "log_transition": None},
+            "statistics",
+            "sample_transition in how it depends on sigma",
+        ),
+        (LINEAR, {"maximize": ignores_fixed}, "maximize", "with phi fixed"),
+        (LINEAR, {"maximize": ignores_first_states}, "maximize", "first states"),
+    ],
+)
+def test_each_fault_is_found(base, functions, check, message):
+    assert message in failures(broken(base, **functions), AR1 if base is LINEAR else COUNTS)[check]
+
+
+def test_statistics_pass_without_a_density_to_compare_with():
+    assert failures(broken(Counts, log_transition=None, log_initial=None), COUNTS) == {}
+
+
+def test_code_that_will_not_compile_is_named():
+    def with_scipy(y, x, p, step):
+        return stats.poisson.logpmf(y, p.rate * np.exp(x))
+
+    found = failures(broken(Minimal, log_observation=with_scipy), COUNTS, compile=True)
+    assert list(found) == ["compilation"]
+    assert found["compilation"].count("cannot compile") == 1
+    assert "log_observation" in found["compilation"]
+
+
+def test_report_lists_what_the_model_supports():
+    report = ts.check_model(Minimal(), COUNTS, compile=False)
+    assert {"Bootstrap", "IF2", "PMMH"} <= set(report.supported)
+    assert "transition_statistics" in report.unsupported["IOEM"]
+    assert "matrices" in report.unsupported["Kalman"]
+    assert "no problems found" in repr(report)
+
+
+def test_bad_declaration_is_a_finding():
+    assert not ts.check_model(type("Empty", (ts.Model,), {})())
