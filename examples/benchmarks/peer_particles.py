@@ -1,0 +1,59 @@
+"""Time one job with `particles`, as hand-written NumPy Feynman-Kac models. Run by peers.py."""
+
+import json
+import sys
+
+import numpy as np
+import particles
+from particles.collectors import Online_smooth_naive
+from timing import best
+
+HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+
+
+class Autoregression(particles.FeynmanKac):
+    def __init__(self, y, phi, sigma, scale):
+        self.T, self.y, self.phi, self.sigma, self.scale = len(y), y, phi, sigma, scale
+        self.rng = np.random.Generator(np.random.SFC64())
+
+    def M0(self, n):
+        return self.sigma / np.sqrt(1 - self.phi**2) * self.rng.standard_normal(n)
+
+    def M(self, t, previous):
+        return self.phi * previous + self.sigma * self.rng.standard_normal(len(previous))
+
+
+class Volatility(Autoregression):
+    def logG(self, t, previous, x):
+        squared = (self.y[t] / self.scale) ** 2
+        return -0.5 * (x + squared * np.exp(-x)) - (np.log(self.scale) + HALF_LOG_2PI)
+
+    def time_to_resample(self, smc):
+        return True
+
+
+class Noisy(Autoregression):
+    def logG(self, t, previous, x):
+        return -0.5 * ((self.y[t] - x) / self.scale) ** 2 - (np.log(self.scale) + HALF_LOG_2PI)
+
+    def add_func(self, t, previous, x):
+        previous = np.zeros_like(x) if previous is None else previous
+        return np.column_stack([previous**2, previous * x, x**2, (self.y[t] - x) ** 2])
+
+
+def main():
+    job = json.load(sys.stdin)
+    smooths = job["task"] == "smoother"
+    model = (Noisy if smooths else Volatility)(np.array(job["y"]), *job["params"].values())
+
+    def run(seed):
+        collect = [Online_smooth_naive()] if smooths else "off"
+        smc = particles.SMC(fk=model, N=job["n"], resampling="systematic", collect=collect)
+        smc.run()
+        return float(smc.logLt)
+
+    json.dump(best(run, job["repeats"]), sys.stdout)
+
+
+if __name__ == "__main__":
+    main()

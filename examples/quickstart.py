@@ -1,0 +1,42 @@
+"""Estimate the volatility of the S&P 500: by maximum likelihood, and then as a stream."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from arch.data import sp500
+
+import thetastream as ts
+
+
+def main():
+    prices = sp500.load()["Adj Close"]
+    returns = 100 * np.log(prices).diff()  # the first is NaN, which counts as missing
+    returns -= returns.mean()
+    model = ts.models.StochasticVolatility()
+
+    best = ts.fit(model, returns, seed=0)
+    print(best.summary(), end="\n\n")
+
+    stream = ts.estimators.IOEM(model, n_particles=1000, seed=0, backend="numba")
+    for _, year in returns.groupby(returns.index.year):
+        stream.extend(year)
+    online = stream.result()
+    filtered = ts.filters.Grid(model, online.params, backend="numba").run(returns)
+    print(online.summary())
+    print(f"Log-likelihood {filtered.loglik:.3f}, against {best.loglik:.3f} at the maximum.")
+
+    figure, axes = plt.subplots(4, sharex=True, figsize=(9, 7.5), layout="constrained")
+    online.plot(ax=axes[:3])
+    for ax, value in zip(axes, best.params.values()):
+        ax.plot(returns.index[[0, -1]], [value, value], "k--", linewidth=1, label="ts.fit")
+    axes[0].legend(loc="lower right")
+    axes[3].plot(returns.abs(), ".", color="0.7", markersize=1.5, label="size of return")
+    filtered.plot(transform=lambda x: online.params["beta"] * np.exp(x / 2), ax=axes[3])
+    axes[2].set_xlabel("")
+    axes[3].set(ylabel="volatility, %", xlabel="")
+    figure.suptitle("S&P 500 daily returns: online estimates and filtered volatility")
+    figure.savefig("quickstart.png", dpi=90)
+    print("\nSaved quickstart.png")
+
+
+if __name__ == "__main__":
+    main()
