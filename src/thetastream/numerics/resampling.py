@@ -54,14 +54,15 @@ SCHEMES: dict[str, Kernel] = {
 def invert_comb(weights: Array, offset: float, ancestors: Indices) -> None:
     """Invert the weights' distribution function at the points ``(j + offset) / n``."""
     n = len(ancestors)
-    cumulative = np.add.accumulate(weights)
-    total = float(cumulative[-1])
+    bits, start, scale = _fixed_point(n, offset, total_of(weights))
     # Particle i's copies end before position ends[i]; the last live particle takes the rest.
-    ends = cumulative[: -1 if weights[-1] > 0.0 else cumulative.searchsorted(total)]
-    ends *= n / total
-    ends -= offset
-    marks = np.bincount(np.ceil(ends, out=ends).astype(np.int64), minlength=n)
-    np.add.accumulate(marks[:n], out=ancestors)
+    last = -1 if weights[-1] > 0.0 else np.flatnonzero(weights)[-1]
+    ends = (weights[:last] * scale).astype(np.int64)
+    if len(ends):
+        ends[0] += start
+    np.add.accumulate(ends, out=ends)
+    ends >>= bits
+    np.add.accumulate(np.bincount(ends, minlength=n)[:n], out=ancestors)
 
 
 @loop_form(invert_comb)
@@ -72,16 +73,30 @@ def _invert_comb(weights: Array, offset: float, ancestors: Indices) -> None:
         last -= 1
     for j in range(n):
         ancestors[j] = 0
-    cumulative, scale = 0.0, n / total_of(weights)
+    bits, cumulative, scale = _fixed_point(n, offset, total_of(weights))
+    units = np.empty(last, np.int64)
     for i in range(last):
-        cumulative += weights[i]
-        end = np.uint64(math.ceil(cumulative * scale - offset))
+        units[i] = weights[i] * scale
+    for i in range(last):
+        cumulative += units[i]
+        end = np.uint64(cumulative >> bits)
         if end < np.uint64(n):
             ancestors[end] += 1
     passed = 0
     for j in range(n):
         passed += ancestors[j]
         ancestors[j] = passed
+
+
+def _fixed_point(n: int, offset: float, total: float) -> tuple[int, int, float]:
+    """Return how to count copies in integers, which are quicker to accumulate than floats.
+
+    A copy is ``2**bits`` units, a weight is ``weight * scale`` units, and a count that begins at
+    ``start`` and is truncated to whole copies gives ``ceil(copies - offset)``.
+    """
+    bits = 62 - math.frexp(float(n))[1]
+    unit = 1 << bits
+    return bits, unit - 1 - int(offset * unit), unit * (n / total)
 
 
 def invert_sorted(weights: Array, points: Array, ancestors: Indices) -> None:
