@@ -33,8 +33,14 @@ def volatility_loglik(y, phi, sigma, beta):
 
 
 @pytest.mark.parametrize("kind", [Bootstrap, Auxiliary])
-@pytest.mark.parametrize("threshold", [0, 0.5, 1])
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("scheme", "threshold"),
+    [
+        ("systematic", 0),  # never resamples, so one scheme stands for all
+        *((scheme, 0.5) for scheme in SCHEMES),
+        *(pytest.param(scheme, 1, marks=pytest.mark.slow) for scheme in SCHEMES),
+    ],
+)
 def test_likelihood_is_unbiased(kind, scheme, threshold):
     # With so few particles the log-likelihood's own bias is many standard errors.
     options = {"n_particles": 5, "resampling": scheme, "resample_threshold": threshold}
@@ -116,6 +122,16 @@ def test_impossible_observation_can_give_minus_infinity():
     result = Bootstrap(Bounded(), AR1, seed=0, allow_impossible=True).run([0.0, 99.0, 0.0])
     assert result.loglik == -np.inf
     assert np.isnan(result.mean).tolist() == [False, True, True]
+
+
+def test_without_moments_the_likelihood_is_the_same(backend):
+    full, bare = (
+        Bootstrap(MODEL, AR1, n_particles=50, moments=moments, seed=0, backend=backend).run(Y)
+        for moments in (True, False)
+    )
+    assert bare.loglik == full.loglik
+    assert bare.mean.shape == bare.var.shape == full.mean.shape
+    assert np.isnan([bare.mean, bare.var]).all()
 
 
 def test_seeds():

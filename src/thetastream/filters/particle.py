@@ -71,6 +71,7 @@ class ParticleFilter(Filter[ParticleResult]):
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
         allow_impossible: bool = False,
+        moments: bool = True,
         seed: Seed = None,
         backend: Backend = "auto",
         max_rows: MaxRows = "auto",
@@ -79,6 +80,7 @@ class ParticleFilter(Filter[ParticleResult]):
         super().__init__(model, params, seed=seed, backend=backend, max_rows=max_rows)
         self._spec = SwarmSpec(model, n_particles, resampling, resample_threshold, self._auxiliary)
         self._allow_impossible = bool(allow_impossible)
+        self._moments = bool(moments)
         self._max_memory = real_number("max_memory", max_memory, 0.0, ends="(]")
         self._check_memory(())
 
@@ -109,7 +111,8 @@ class ParticleFilter(Filter[ParticleResult]):
                 p = unpack(state.theta, state.constants)
                 select(swarm, y, p, step, rng)
                 status = move(swarm, y, p, step, rng)
-                write_moments(swarm, row[2:])
+                if len(row) > 2:
+                    write_moments(swarm, row[2:])
             if s["loglik"] == -np.inf:
                 fill(row, np.nan)
             row[0], row[1] = s["loglik_term"], s["ess"]
@@ -118,7 +121,7 @@ class ParticleFilter(Filter[ParticleResult]):
         return advance
 
     def _row_width(self, state: ParticleState) -> int:
-        return 2 + 2 * int(np.prod(state.swarm.x.shape[:-1]))
+        return 2 + 2 * self._moments * int(np.prod(state.swarm.x.shape[:-1]))
 
     def _numpy_seconds(self, state: ParticleState) -> float:
         return self._spec.numpy_seconds(state.swarm)
@@ -133,14 +136,15 @@ class ParticleFilter(Filter[ParticleResult]):
     def _result(self, outcome: Outcome) -> ParticleResult:
         swarm, rows = outcome.state.swarm, outcome.rows
         loglik = float(swarm.scalars[0]["loglik"])
-        mean, var = (m.reshape(-1, *swarm.x.shape[:-1]) for m in np.hsplit(rows[:, 2:], 2))
+        shape = (len(rows), 2, *swarm.x.shape[:-1])
+        moments = rows[:, 2:].reshape(shape) if self._moments else np.full(shape, np.nan)
         return ParticleResult(
             **self._describe(outcome),
             loglik=loglik,
             loglik_terms=rows[:, 0],
             ess=rows[:, 1],
-            mean=mean,
-            var=var,
+            mean=moments[:, 0],
+            var=moments[:, 1],
             particles=swarm.x.copy(),
             weights=swarm.weights * (loglik > -np.inf),
         )
@@ -163,6 +167,9 @@ class Bootstrap(ParticleFilter):
     allow_impossible
         If no particle can explain an observation, give a log-likelihood of -inf, as optimisers
         and MCMC want, instead of an error.
+    moments
+        False saves the time of the filtered ``mean`` and ``var``, which are then NaN, when only
+        the likelihood is wanted.
     seed
         An int, a ``SeedSequence`` or a ``Generator``. Each ``run`` repeats the same numbers with
         the first two, and draws new ones with a ``Generator`` or None.
