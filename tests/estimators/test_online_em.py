@@ -90,8 +90,8 @@ def test_running_regression_equals_a_stored_one(offset):
     for value, step in zip(values + offset, steps):
         trend.add_point(fit, value, step)
     assert_allclose(trend.slope_and_errors(fit), stored_regression(values, steps), rtol=1e-6)
-    assert next_step_size(fit, 0.01, 401, 1e-9) == 401**-0.501
-    assert next_step_size(fit, 0.01, 401, 1e9) == 0.01 / 1.01
+    assert next_step_size(fit, 0.01, 401, 0.05, 1e-9) == 0.05
+    assert next_step_size(fit, 0.01, 401, 0.05, 1e9) == 0.01 / 1.01
 
 
 def test_ioem_step_sizes_follow_the_papers_rule():

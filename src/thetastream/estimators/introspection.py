@@ -6,12 +6,15 @@ import numpy as np
 
 from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Kernel
+from thetastream.backend.forms import short_loops
 from thetastream.estimators import trend
 from thetastream.estimators.averaging import blend
 from thetastream.estimators.parts import Averaging
 from thetastream.models.parameters import Constraints
 from thetastream.numerics.arrays import assign
 from thetastream.numerics.state import Record, record
+
+short_loops(__name__)
 
 # Equation 10 asks for an exponent just above one half.
 CAP_EXPONENT = 0.501
@@ -28,9 +31,8 @@ class IntrospectiveState(NamedTuple):
     scalars: Record
 
 
-def next_step_size(fit: Array, previous: float, count: int, alpha: float) -> float:
+def next_step_size(fit: Array, previous: float, count: int, cap: float, alpha: float) -> float:
     """Return the step size of statistic number ``count``, by equations 9 and 10."""
-    cap: float = count**-CAP_EXPONENT
     if count <= 3:  # a line fits two points exactly, so there is no error to go by
         return cap
     slope, slope_error, level_error = trend.slope_and_errors(fit)
@@ -81,12 +83,12 @@ class Introspective(Averaging):
         ) -> bool:
             s = state.scalars[0]
             s["count"] += 1
-            best, average = theta, flat
+            best, average, cap = theta, flat, s["count"] ** -CAP_EXPONENT
             for j in range(len(theta)):
                 if not constraints.free[j]:
                     continue
                 fit, average, previous = state.fits[j], state.averages[j], state.estimates[j]
-                step_size = next_step_size(fit, state.step_sizes[j], s["count"], s["alpha"])
+                step_size = next_step_size(fit, state.step_sizes[j], s["count"], cap, s["alpha"])
                 blend(average, flat, step_size)
                 best = maximize(average, theta, constraints)
                 estimate = best[j]
