@@ -1,5 +1,7 @@
 """Exact maxima and standard errors, by SciPy and plain differences on a filter's likelihood."""
 
+import math
+
 import numpy as np
 from scipy import optimize
 
@@ -8,11 +10,12 @@ import thetastream as ts
 
 def ar1_loglik(y, phi, sigma_x, sigma_y):
     """The scalar Kalman recursion, written out."""
+    phi, sigma_x, sigma_y = float(phi), float(sigma_x), float(sigma_y)
     mean, var, total = 0.0, sigma_x**2 / (1 - phi**2), 0.0
     for value in np.asarray(y).tolist():
         if value == value:
             spread, error = var + sigma_y**2, value - mean
-            total -= 0.5 * (np.log(2 * np.pi * spread) + error**2 / spread)
+            total -= 0.5 * (math.log(2 * math.pi * spread) + error**2 / spread)
             mean, var = mean + var / spread * error, var * sigma_y**2 / spread
         mean, var = phi * mean, phi**2 * var + sigma_x**2
     return total

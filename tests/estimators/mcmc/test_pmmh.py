@@ -40,6 +40,7 @@ class Capped(ts.Model):
         return np.where(y < p.top, -np.log(p.top), -np.inf) + np.zeros(x.shape[1])
 
 
+@pytest.mark.slow
 @unconverged
 def test_a_handful_of_particles_gives_the_exact_posterior_and_starts_a_filter():
     options = {"n_particles": 6, "n_iterations": 500, "backend": "numba"}
