@@ -49,7 +49,12 @@ def bootstrap_rows(folder):
     for n, length, target in ((100, 20_000, 10), (1000, 2000, 6), (10_000, 500, 3)):
         y, times, logliks = model.simulate(VOLATILITY, length, seed=1).y, {}, {}
         for backend in ("numba", "numpy"):
-            options = {"n_particles": n, "resample_threshold": 1, "backend": backend}
+            options = {
+                "n_particles": n,
+                "resample_threshold": 1,
+                "moments": False,
+                "backend": backend,
+            }
             times[backend], logliks[backend] = best(
                 lambda seed, y=y, options=options: (
                     ts.filters.Bootstrap(model, VOLATILITY, seed=seed, **options).run(y).loglik

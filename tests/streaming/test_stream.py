@@ -66,6 +66,20 @@ def test_many_single_updates_equal_one_call(backend):
     assert_same(single.result(), whole.result())
 
 
+def test_single_updates_with_vectors_equal_one_call_and_are_checked():
+    model = ts.models.ParallelAR1(2)
+    params = dict.fromkeys(model.parameters, 0.5)
+    y = model.simulate(params, 700, seed=0).y
+    y[400, 0] = y[500] = np.nan
+    single, whole = (Bootstrap(model, params, n_particles=10, seed=0) for _ in range(2))
+    for t, row in enumerate(y):
+        single.update(row)
+        for bad in (np.array([0.0, np.inf]), np.zeros(3), 1.0) if t == 600 else ():
+            with pytest.raises(ts.errors.DataError, match="position 601"):
+                single.update(bad)
+    assert_same(single.result(), whole.run(y))
+
+
 def test_an_iterable_loses_nothing_at_an_impossible_value():
     y = series(40)
     bootstrap, clean = (Bootstrap(Tricky(), AR1, n_particles=20, seed=0) for _ in range(2))

@@ -6,50 +6,50 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
-import numpy as np
 from numba.core import event
 
 from thetastream._types import Kernel
-from thetastream.backend import cache
+from thetastream.backend import cache, toolchain
 from thetastream.backend.bytecode import digest
 from thetastream.backend.generator import from_addresses
 from thetastream.backend.linker import Linker
-from thetastream.backend.pipeline import ENTRY_PIPELINE, bind_environments
+from thetastream.backend.references import table_reader
+from thetastream.backend.tables import describe
 from thetastream.errors import CompilationError
 
-_TOOLCHAIN = digest(
-    sys.version,
-    np.__version__,
-    numba.__version__,
-    numba.config.BOUNDSCHECK,
-    llvmlite.binding.get_host_cpu_name(),
-    [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))],
-)
-_COMPILED: dict[str, Kernel] = {}
-_FAILED: dict[str, str] = {}
+_COMPILED: dict[Hashable, Kernel] = {}
+_FAILED: dict[Hashable, str] = {}
 
 
 def compile_function(
-    function: Kernel, arguments: Sequence[Any], generators: Sequence[int], label: str
+    function: Kernel,
+    arguments: Sequence[Any],
+    generators: tuple[int, ...],
+    tables: tuple[int, ...],
+    label: str,
 ) -> tuple[Kernel, list[Callable[[], bool]]]:
     """Return ``function`` compiled for arguments like these, and checks that it is current.
 
-    The arguments at the positions ``generators`` are the addresses of a random generator.
+    At the positions ``generators`` it takes the addresses of a random generator, which are given.
+    At the positions ``tables`` it takes the address of a ``Table`` of the argument given.
     """
     linker = Linker()
     linked = linker.link(function)
-    key = digest(_TOOLCHAIN, linked.key, generators, _describe(tuple(arguments)))
+    key = (linked.key, generators, tables, describe(tuple(arguments)))
     if key not in _COMPILED and key not in _FAILED:
-        signature = tuple(numba.typeof(argument) for argument in arguments)
-        source = _entry_source(len(arguments), generators)
+        signature = [numba.typeof(argument) for argument in arguments]
+        scope = {"kernel": linked.value, **{f"read{i}": from_addresses for i in generators}}
+        for i in tables:
+            scope[f"read{i}"], signature[i] = table_reader(signature[i]), numba.intp
+        source = _entry_source(len(arguments), generators + tables)
         try:
-            _COMPILED[key] = _through_cache(linked.value, signature, source, key, label)
+            name = digest(toolchain.FINGERPRINT, key)
+            _COMPILED[key] = _through_cache(scope, tuple(signature), source, name, label)
         except Exception as error:  # Numba's failures have no common base class
             _FAILED[key] = _reason(error)
             raise CompilationError(_FAILED[key]) from error
@@ -70,27 +70,17 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _describe(value: Any) -> object:
-    if isinstance(value, tuple):
-        return type(value).__name__, getattr(value, "_fields", ()), [_describe(v) for v in value]
-    if isinstance(value, np.ndarray):
-        flags = value.flags
-        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
-        return value.dtype.str, value.ndim, layout, flags.writeable
-    return type(value).__name__
-
-
-def _entry_source(n_arguments: int, generators: Sequence[int]) -> str:
+def _entry_source(n_arguments: int, addresses: Sequence[int]) -> str:
     names = [f"a{i}" for i in range(n_arguments)]
-    passed = [f"from_addresses({a})" if i in generators else a for i, a in enumerate(names)]
+    passed = [f"read{i}({a})" if i in addresses else a for i, a in enumerate(names)]
     return f"def entry({', '.join(names)}):\n    return kernel({', '.join(passed)})\n"
 
 
 def _through_cache(
-    kernel: Kernel, signature: tuple[Any, ...], source: str, key: str, label: str
+    names: dict[str, Kernel], signature: tuple[Any, ...], source: str, key: str, label: str
 ) -> Kernel:
     def build(path: Path | None) -> Kernel:
-        scope = {"kernel": kernel, "from_addresses": from_addresses, "__name__": __name__}
+        scope: dict[str, Any] = {**names, "__name__": __name__}
         exec(compile(source, str(path or "<thetastream>"), "exec"), scope)
         scope["entry"].__qualname__ = f"entry_{key}"
         entry = numba.njit(
@@ -98,7 +88,7 @@ def _through_cache(
             cache=path is not None,
             nogil=True,
             no_cfunc_wrapper=True,
-            pipeline_class=ENTRY_PIPELINE,
+            pipeline_class=toolchain.pipeline(is_entry=True),
         )
         with (
             event.install_listener("numba:compile", notice),
@@ -107,8 +97,7 @@ def _through_cache(
         ):
             warnings.simplefilter("ignore", numba.NumbaWarning)
             entry.compile(signature)
-        bind_environments(entry)
-        entry.disable_compile()
+        toolchain.finish(entry)
         compiled: Kernel = entry
         return compiled
 

@@ -43,6 +43,15 @@ class NativeForm:
 
 
 FORMS: dict[Kernel, LoopForm | RankedForm | ElementwiseForm | NativeForm] = {}
+SHORT_LOOPS: set[str] = set()
+
+
+def short_loops(module: str) -> None:
+    """Declare that a module's loops are over parameters or state components, never particles.
+
+    They are then not vectorised, which would take long to compile and gain nothing.
+    """
+    SHORT_LOOPS.add(module)
 
 
 def loop_form(original: Kernel, *, reorder: bool = False, no_nan: bool = False) -> Callable[[F], F]:

@@ -13,7 +13,7 @@ import inspect
 import sys
 import uuid
 from collections.abc import Callable
-from types import CellType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numba
@@ -22,8 +22,8 @@ from numba.extending import is_jitted, overload
 
 from thetastream._types import Kernel
 from thetastream.backend.bytecode import Names, code_digest, digest, outside_names
-from thetastream.backend.forms import FORMS, ElementwiseForm, LoopForm, NativeForm
-from thetastream.backend.pipeline import PIPELINE
+from thetastream.backend.forms import FORMS, SHORT_LOOPS, ElementwiseForm, LoopForm, NativeForm
+from thetastream.backend.toolchain import pipeline
 from thetastream.errors import CompilationError
 
 # Numba knows these packages' functions itself, or refuses them with a clear message.
@@ -42,6 +42,7 @@ class Linked(NamedTuple):
 
 _BUILT: dict[str, Any] = {}
 _LIBRARY: dict[Kernel, Linked] = {}
+_LIBRARY_GLOBALS: dict[tuple[CodeType, str | None], dict[str, Linked]] = {}
 
 
 def _package(value: object) -> str:
@@ -155,12 +156,7 @@ class Linker:
         code = function.__code__
         global_names, closure_names = outside_names(code)
         self._open.append(function)
-        found, cells = {}, {}
-        for name, inner in global_names.items():
-            if not ours:
-                self._watch(functools.partial(function.__globals__.get, name, _ABSENT))
-            if name in function.__globals__:
-                found[name] = self.link(function.__globals__[name], inner)
+        found, cells = self._globals(function, global_names, ours), {}
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             if not ours:
                 self._watch(functools.partial(getattr, cell, "cell_contents"))
@@ -172,11 +168,12 @@ class Linker:
         self._open.pop()
 
         keys = [{name: item.key for name, item in part.items()} for part in (found, cells)]
-        key = digest(code_digest(code), keys, defaults.key, freedoms, inline)
+        short = function.__module__ in SHORT_LOOPS
+        key = digest(code_digest(code), keys, defaults.key, freedoms, inline, short)
 
         def build() -> Any:
             scope = {name: item.value for name, item in found.items()}
-            scope.update(__builtins__=builtins, __name__=__name__)
+            scope.update(__builtins__=builtins, __name__=__name__, __short_loops__=short)
             closure = tuple(CellType(item.value) for item in cells.values())
             copy = FunctionType(code, scope, function.__name__, defaults.value, closure)
             # Machine code is linked by name, so two cached bodies must never share one.
@@ -187,6 +184,21 @@ class Linker:
         if ours and "<locals>" not in function.__qualname__ and "__file__" in function.__globals__:
             _LIBRARY[function] = linked
         return linked
+
+    def _globals(self, function: Any, names: Names, ours: bool) -> dict[str, Linked]:
+        scope = function.__globals__
+        place = (function.__code__, scope.get("__file__") if ours else None)
+        if place in _LIBRARY_GLOBALS:
+            return _LIBRARY_GLOBALS[place]
+        found = {}
+        for name, inner in names.items():
+            if not ours:
+                self._watch(functools.partial(scope.get, name, _ABSENT))
+            if name in scope:
+                found[name] = self.link(scope[name], inner)
+        if place[1] is not None:
+            _LIBRARY_GLOBALS[place] = found
+        return found
 
     def _watch(self, read: Callable[[], object]) -> None:
         frozen = read()
@@ -211,7 +223,7 @@ def _options(freedoms: tuple[str, ...] = ()) -> dict[str, Any]:
         "fastmath": set(freedoms) or False,
         "no_cpython_wrapper": True,
         "no_cfunc_wrapper": True,
-        "pipeline_class": PIPELINE,
+        "pipeline_class": pipeline(),
     }
 
 

@@ -1,82 +1,60 @@
-"""A Numba pipeline that leaves a function as LLVM code, for its callers to link.
-
-Numba optimises and emits machine code for every function together with all that it calls, so a
-kernel six calls deep is built six times over. Only the entry point is ever called from Python, so
-here the work is done once, there. This leans on Numba's internals; if they are not as expected,
-``PIPELINE`` is the ordinary one and compiling is merely slower.
-"""
+"""Numba's pipeline, with the libraries and the lowering that make a kernel quicker to compile."""
 
 from typing import Any
 
-from llvmlite.binding import Linkage
-from numba.core import codegen, compiler
+from numba.core import compiler, cpu, typed_passes
+from numba.core.compiler_machinery import register_pass
 
-# A function's environment holds its Python constants, for print and for raising exceptions.
-_ENVIRONMENTS: dict[str, Any] = {}
-
-
-class _Environments:
-    @staticmethod
-    def set_env(name: str, environment: Any) -> None:
-        _ENVIRONMENTS[name] = environment
+from thetastream.backend.libraries import EntryLibrary, PartLibrary
+from thetastream.backend.lowering import Counting, Lower
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    @property
-    def codegen(self) -> Any:
-        return _Environments if self._finalized else self._codegen
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name = "thetastream_lowering"
+    lowering_class = Lower
 
 
-class _EntryLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    def _optimize_final_module(self) -> None:
-        # Private functions can be inlined and dropped, and no other cached kernel can bind to them.
-        for function in self._final_module.functions:
-            is_linked_in = function.linkage == Linkage.linkonce_odr
-            if is_linked_in and function.name.startswith("_ZN"):
-                function.linkage = Linkage.internal
-        super()._optimize_final_module()
+class _Context(cpu.CPUContext):  # type: ignore[misc]
+    """Numba's context for one function, in which the helpers that it writes are parts too."""
+
+    cached_helpers: dict[Any, Any] = {}
+
+    def _compile_subroutine_no_cache(
+        self, builder: Any, impl: Any, sig: Any, locals: Any = None, flags: Any = None
+    ) -> Any:
+        if flags is None:
+            flags = compiler.Flags()
+            flags.nrt = True
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        part = PartCompiler(
+            self.typing_context, self, None, sig.args, sig.return_type, flags, locals or {}
+        )
+        result = part.compile_extra(impl)
+        self.active_code_library.add_linking_library(result.library)
+        return result
 
 
-class _LinkOnlyCompiler(compiler.Compiler):  # type: ignore[misc]
-    library_class: Any = _LinkOnlyLibrary
+class PartCompiler(compiler.Compiler):  # type: ignore[misc]
+    library_class: Any = PartLibrary
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
-        generator = self.state.targetctx.codegen()
-        self.state.library = self.library_class(generator, function.__qualname__)
+        context = self.state.targetctx  # this function's own copy
+        context.__class__, context.cached_internal_func = _Context, _Context.cached_helpers
+        context.nrt = Counting(context, context.enable_nrt)
+        self.state.library = self.library_class(context.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
-class _EntryCompiler(_LinkOnlyCompiler):
-    library_class = _EntryLibrary
-
-
-def bind_environments(entry: Any) -> None:
-    """Give the functions inside a newly compiled entry point their environments."""
-    for result in entry.overloads.values():
-        if not entry.stats.cache_hits:
-            for variable in result.library._final_module.global_variables:
-                if variable.name in _ENVIRONMENTS:
-                    result.library.codegen.set_env(variable.name, _ENVIRONMENTS[variable.name])
-
-
-_HOOKS = (
-    "codegen",
-    "_optimize_final_module",
-    "_finalize_final_module",
-    "_finalize_dynamic_globals",
-)
-_USABLE = all(hasattr(codegen.JITCodeLibrary, name) for name in _HOOKS)
-PIPELINE = _LinkOnlyCompiler if _USABLE else compiler.Compiler
-ENTRY_PIPELINE = _EntryCompiler if _USABLE else compiler.Compiler
+class EntryCompiler(PartCompiler):
+    library_class = EntryLibrary

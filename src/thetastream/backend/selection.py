@@ -3,14 +3,15 @@
 import ctypes
 import functools
 import importlib.util
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from thetastream._options import one_of
 from thetastream._types import Backend, Kernel, Rng
+from thetastream.backend.tables import Table, describe
 from thetastream.errors import BackendWarning, CompilationError, warn
 
 # "auto" compiles a job that NumPy would need about this long for. The estimate is a count of
@@ -26,10 +27,13 @@ class Executable:
     backend: Backend
     checks: Sequence[Callable[[], bool]] = ()
     generators: Sequence[int] = ()  # the positions of the arguments that go in as addresses
+    tables: Mapping[int, Any] = field(default_factory=dict)  # likewise, with what they describe
+    _latest: dict[int, Table] = field(default_factory=dict)
 
     def __call__(self, *arguments: Any) -> Any:
         if self.backend == "numba":
-            return self.function(*_lowered(arguments, self.generators))
+            lowered, _alive = self._lowered(arguments)
+            return self.function(*lowered)
         # Kernels handle NaN and infinity themselves, and compiled code never warns of them.
         with np.errstate(all="ignore"):
             return self.function(*arguments)
@@ -38,12 +42,26 @@ class Executable:
         """Return the function with its first arguments fixed, for many short calls.
 
         Compiled code then checks no types, so the others must be just like those it was made for.
-        The caller keeps any generator alive.
         """
         if self.backend == "numpy":
             return functools.partial(self, *leading)
         (compiled,) = self.function.overloads.values()  # type: ignore[attr-defined]
-        return functools.partial(compiled.entry_point, *_lowered(leading, self.generators))
+        lowered, tables = self._lowered(leading)
+        function = functools.partial(compiled.entry_point, *lowered)
+        vars(function)["alive"] = (leading, tables)
+        return function
+
+    def _lowered(self, arguments: Sequence[Any]) -> tuple[list[Any], list[Table]]:
+        lowered, tables = _with_addresses(arguments, self.generators), []
+        for i, expected in self.tables.items():
+            table = self._latest.get(i)
+            if table is None or table.arrays is not arguments[i]:
+                if describe(arguments[i]) != expected:
+                    raise TypeError("This kernel was compiled for arrays of other types.")
+                table = self._latest[i] = Table(arguments[i])
+            lowered[i] = table.address
+            tables.append(table)
+        return lowered, tables
 
     def is_current(self) -> bool:
         """Tell whether every function and global that was compiled in is still the same."""
@@ -66,7 +84,7 @@ def _is_sfc64(value: object) -> bool:
     return isinstance(value, np.random.Generator) and type(value.bit_generator) is np.random.SFC64
 
 
-def _lowered(arguments: Sequence[Any], generators: Sequence[int]) -> list[Any]:
+def _with_addresses(arguments: Sequence[Any], generators: Sequence[int]) -> list[Any]:
     lowered = list(arguments)
     for i in generators:
         if not _is_sfc64(arguments[i]):
@@ -99,6 +117,7 @@ def prepare(
     *,
     label: str,
     numpy_seconds: float = np.inf,
+    tables: tuple[int, ...] = (),
 ) -> Executable:
     """Make ``function`` ready for calls with arguments of the same types as ``arguments``.
 
@@ -108,6 +127,8 @@ def prepare(
         What is being compiled, for messages.
     numpy_seconds
         A rough cost of the whole job on NumPy, from which ``"auto"`` decides.
+    tables
+        The positions of nested tuples of arrays that compiled code gets as a ``Table``.
     """
     check_backend(backend)
     if backend == "numpy" or (
@@ -117,13 +138,14 @@ def prepare(
     try:
         from thetastream.backend.compiler import compile_function
 
-        generators = [i for i, argument in enumerate(arguments) if _is_sfc64(argument)]
-        lowered = _lowered(arguments, generators)
-        compiled, checks = compile_function(function, lowered, generators, label)
+        generators = tuple(i for i, argument in enumerate(arguments) if _is_sfc64(argument))
+        lowered = _with_addresses(arguments, generators)
+        compiled, checks = compile_function(function, lowered, generators, tables, label)
     except (CompilationError, ImportError) as error:
         problem = f"Numba cannot compile {label}: {error}."
         if backend == "numba":
             raise CompilationError(f'{problem} Change that, or pass backend="numpy".') from error
         warn(BackendWarning(f"{problem} Running on NumPy, which is slower."))
         return Executable(function, "numpy")
-    return Executable(compiled, "numba", checks, generators)
+    kinds = {i: describe(arguments[i]) for i in tables}
+    return Executable(compiled, "numba", checks, generators, kinds)

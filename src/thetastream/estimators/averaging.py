@@ -7,12 +7,14 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel
-from thetastream.backend.forms import loop_form
+from thetastream.backend.forms import loop_form, short_loops
 from thetastream.estimators.parts import Averaging
 from thetastream.models.parameters import Constraints
 from thetastream.numerics.arrays import add_to, assign, fill
 from thetastream.numerics.state import Record, record
 from thetastream.schedules import step_sizes
+
+short_loops(__name__)
 
 # The most statistics that one chunk of data may bring.
 MAX_CHUNK = 2048

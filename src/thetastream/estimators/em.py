@@ -8,6 +8,7 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Indices, Kernel, Numeric, Rng, Seed
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators.averaging import MAX_CHUNK
 from thetastream.estimators.base import OnlineEstimator
@@ -25,6 +26,8 @@ from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
 from thetastream.streaming.stream import MaxRows
+
+short_loops(__name__)
 
 NOT_FINITE = 100
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.estimators.paris import in_reach, new_gap
@@ -28,6 +29,8 @@ from thetastream.numerics.arrays import add_to, as_rows, assign, is_missing
 from thetastream.numerics.linalg import cholesky, multiply
 from thetastream.numerics.state import Record
 from thetastream.streaming.loop import OK
+
+short_loops(__name__)
 
 
 class ForwardState(NamedTuple):

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Numeric
+from thetastream.backend.forms import short_loops
 from thetastream.models.matrices import Equation, InitialLaw, shift
 from thetastream.numerics.arrays import assign, element
 from thetastream.numerics.linalg import LOG_2PI, multiply_into
+
+short_loops(__name__)
 
 # A difference that is this small beside its terms is rounding error, and is set to zero.
 _ROUNDING = 1e-14

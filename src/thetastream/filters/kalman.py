@@ -138,17 +138,17 @@ class Kalman(Filter[KalmanResult]):
         shapes = shapes_of(state)
 
         def advance(state: KalmanState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
-            state = with_shapes(state, shapes)
-            belief, term = state.belief, 0.0
+            transition, observation, belief, room, scalars = with_shapes(state, shapes)
+            term = 0.0
             if step.t > 0:
-                gaussian.predict(belief, state.transition, step.u)
+                gaussian.predict(belief, transition, step.u)
             if not is_missing(y):
                 z, log_jacobian = transform(y)
                 was_diffuse = gaussian.is_diffuse(belief.diffuse)
-                term = gaussian.observe(belief, state.observation, z, step.u, state.room)
+                term = gaussian.observe(belief, observation, z, step.u, room)
                 if not (was_diffuse and term == 0.0):  # a value conditioned on has no Jacobian
                     term += log_jacobian
-            state.scalars[0]["loglik"] += term
+            scalars[0]["loglik"] += term
             d = len(belief.cov)
             row[0] = term
             for i in range(d):

@@ -1,10 +1,13 @@
 """The backward pass of the Rauch-Tung-Striebel smoother."""
 
 from thetastream._types import Array
+from thetastream.backend.forms import short_loops
 from thetastream.filters.gaussian import backward_kernel, is_diffuse
 from thetastream.models.matrices import Equation, shift
 from thetastream.numerics.arrays import assign
 from thetastream.numerics.linalg import multiply
+
+short_loops(__name__)
 
 
 def smooth_backward(

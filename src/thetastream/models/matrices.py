@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Numeric
-from thetastream.backend.forms import ranked_form
+from thetastream.backend.forms import ranked_form, short_loops
 from thetastream.errors import ModelError
 from thetastream.numerics.linalg import stationary_moments
+
+short_loops(__name__)
 
 
 class Matrices(NamedTuple):

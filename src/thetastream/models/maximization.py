@@ -3,6 +3,7 @@
 import numpy as np
 
 from thetastream._types import Array, Kernel
+from thetastream.backend.forms import short_loops
 from thetastream.errors import ModelError
 from thetastream.models.base import Model
 from thetastream.models.parameters import Constraints, ParameterSpace, format_values
@@ -18,6 +19,8 @@ from thetastream.models.statistics import (
 )
 from thetastream.numerics.optimize import newton_maximizer
 from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
+
+short_loops(__name__)
 
 
 def maximizer(model: Model, layout: Layout, numerical: bool = False) -> Kernel:

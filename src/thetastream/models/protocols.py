@@ -4,6 +4,7 @@ In every signature ``x`` is ``(n,)`` or ``(d, n)``, ``y`` is a float or ``(m,)``
 is ``(n,)``. ``y`` is never wholly missing, but a vector may have NaN components.
 """
 
+import functools
 import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
@@ -175,6 +176,7 @@ class ReviewsData(Protocol):
         """Return a warning about the first observations, or None."""
 
 
+@functools.cache
 def _functions(capability: type) -> dict[str, list[str]]:
     """Return a capability's function names, each with its argument names."""
     return {

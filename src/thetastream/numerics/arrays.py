@@ -74,7 +74,22 @@ ranked_form(store, {1: _store_scalar, 2: _store_array, 3: _store_array})
 
 def as_rows(x: Array) -> Array:
     """View a contiguous array as a matrix with the same last axis."""
-    return x.reshape((x.size // x.shape[-1], x.shape[-1]))
+    return x.reshape(-1, x.shape[-1])
+
+
+def _vector_as_rows(x: Array) -> Array:
+    return x[None, :]
+
+
+def _matrix_as_rows(x: Array) -> Array:
+    return x
+
+
+def _block_as_rows(x: Array) -> Array:
+    return x.reshape((x.shape[0] * x.shape[1], x.shape[2]))
+
+
+ranked_form(as_rows, {1: _vector_as_rows, 2: _matrix_as_rows, 3: _block_as_rows})
 
 
 def reorder(x: Array, ancestors: Indices) -> None:

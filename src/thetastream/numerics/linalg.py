@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 from thetastream._types import Array
-from thetastream.backend.forms import loop_form
+from thetastream.backend.forms import loop_form, short_loops
+
+short_loops(__name__)
 
 LOG_2PI = math.log(2.0 * math.pi)
 

@@ -3,8 +3,11 @@
 import numpy as np
 
 from thetastream._types import Array, Kernel
+from thetastream.backend.forms import short_loops
 from thetastream.numerics.arrays import assign
 from thetastream.numerics.linalg import cholesky, cholesky_solve
+
+short_loops(__name__)
 
 # Differences are sized to change the objective by about this much through its curvature, which
 # makes the search independent of each variable's units.

@@ -23,29 +23,20 @@ def record(**fields: float) -> Record:
     return np.array([tuple(fields.values())], dtype=np.dtype(dtype, align=True))
 
 
-def borrowed(state: T) -> T:
-    """Return the state. Compiled code gets views of it whose references are not counted.
-
-    Counting them is costly beside a small filter's step. The views must not outlive the call from
-    Python, so they may not be returned to it.
-    """
-    return state
-
-
 def shapes_of(state: Any) -> Any:
     """Return the shape of each array of a state, as nested tuples."""
     return state.shape if isinstance(state, np.ndarray) else tuple(map(shapes_of, state))
 
 
 def with_shapes(state: T, shapes: Any) -> T:
-    """Return the state, borrowed. Compiled code learns its ``shapes_of``, and unrolls its loops.
+    """Return a nested state. Compiled code learns its ``shapes_of``, and unrolls its loops.
 
     The kernel must capture ``shapes``, and is then compiled anew for a state of other shapes.
     """
     return state
 
 
-FORMS[with_shapes] = FORMS[borrowed] = NativeForm("thetastream.backend.borrowing")
+FORMS[with_shapes] = NativeForm("thetastream.backend.references")
 
 
 def leaves(state: Any, path: str = "") -> Iterator[tuple[str, np.ndarray[Any, Any]]]:

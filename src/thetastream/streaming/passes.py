@@ -9,17 +9,16 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Backend, Kernel, Rng, Seed
-from thetastream.backend.selection import Executable, check_backend, prepare
+from thetastream.backend.selection import Executable, check_backend
 from thetastream.data.batch import Batch, join
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import check_seed, generator
 from thetastream.streaming.algorithm import R
-from thetastream.streaming.loop import OK, loop_data, time_loop
+from thetastream.streaming.loop import OK, new_chunk, next_size, time_loop
 from thetastream.streaming.progress import Progress
 from thetastream.streaming.reader import read, review
-from thetastream.streaming.run import CHUNK_SECONDS
 from thetastream.streaming.saving import Saveable, rebuilt_state, state_contents
 
 
@@ -48,34 +47,26 @@ class Sweep:
         self, model: Model, data: Batch, advance: Kernel, backend: Backend, label: str, cost: float
     ) -> None:
         self.data, self.backend = data, backend
-        self._kernel, self._label, self._cost = time_loop(advance), label, cost
-        self._arrays = loop_data(data, 0, np.nan, model.uneven_times)[1:]
+        self._advance, self._label, self._cost = advance, label, cost
+        self._chunk = new_chunk(data, 0, np.nan, model.uneven_times, 0)
         self._loop: Executable | None = None
-        self._chunk_size = 4
+        self._stride = 4
 
     def __call__(self, work: Any, rng: Rng) -> tuple[int, int]:
         """Return how many steps succeeded, and the status of the last one tried."""
-        first = 0
-        while first < self.data.size:
-            chunk = [array[first : first + self._chunk_size] for array in self._arrays]
-            arguments = (work, rng, np.empty((len(chunk[0]), 0)), first, *chunk)
-            if self._loop is None:
-                self._loop = prepare(
-                    self._kernel,
-                    arguments,
-                    self.backend,
-                    label=self._label,
-                    numpy_seconds=self._cost,
-                )
-                self.backend = self._loop.backend
+        arguments, done = (work, rng, self._chunk), 0
+        if self._loop is None:
+            self._loop = time_loop(self._advance, arguments, self.backend, self._label, self._cost)
+            self.backend = self._loop.backend
+        while (start := done) < self.data.size:
             began = time.perf_counter()
-            done, status = self._loop(*arguments)
-            first += done
+            done, status = self._loop(
+                *arguments, 0, start, min(start + self._stride, self.data.size)
+            )
             if status != OK:
-                return first, status
-            pace = CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
-            self._chunk_size = max(1, int(min(done * pace, 8 * self._chunk_size, self.data.size)))
-        return first, OK
+                return done, status
+            self._stride = next_size(done - start, time.perf_counter() - began)
+        return done, OK
 
 
 class MultiPass(Saveable, Generic[R]):

@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Backend, Rng
-from thetastream.backend.selection import Executable, prepare
+from thetastream.backend.selection import Executable
 from thetastream.data.batch import Batch
 from thetastream.errors import FilterError
 from thetastream.numerics.state import leaves
 from thetastream.streaming.algorithm import Algorithm
-from thetastream.streaming.loop import OK, loop_data, time_loop
+from thetastream.streaming.loop import CHUNK_SECONDS, OK, Chunk, new_chunk, next_size, time_loop
 from thetastream.streaming.trace import Trace
 
-# Compiled code cannot be interrupted, so a chunk is sized to take about this long.
-CHUNK_SECONDS = 0.1
 _CHUNK_VALUES = 1 << 18
 
 
@@ -38,7 +36,7 @@ class Run:
         self.numpy_seconds = algorithm._numpy_seconds(self.state)
         self.last_time = np.nan
         self.backend: Backend = "numpy"
-        self.chunk_size = self._bounded(0.2 * CHUNK_SECONDS / self.numpy_seconds)
+        self.chunk_size = self.bounded(0.2 * CHUNK_SECONDS / self.numpy_seconds)
         self._arrays = [array for _, array in leaves(self.state)]
         self._loop: Executable | None = None
 
@@ -48,13 +46,12 @@ class Run:
     def choose_backend(self, backend: Backend, n_rows: float) -> Executable:
         """Make the loop ready for a stream that is known to reach ``n_rows``."""
         algorithm = self.algorithm
-        rows = np.empty((1, len(self.trace.latest)))
-        self._loop = prepare(
-            time_loop(algorithm._kernel(self.opening, self.state)),
-            (self.state, self.rng, rows, *loop_data(self.opening.rows(0, 1), 0, np.nan, False)),
+        self._loop = time_loop(
+            algorithm._kernel(self.opening, self.state),
+            (self.state, self.rng, new_chunk(self.opening.rows(0, 1), 0, np.nan, False, 0)),
             backend,
-            label=f"{type(algorithm).__name__} for {type(algorithm.model).__name__}",
-            numpy_seconds=n_rows * self.numpy_seconds,
+            f"{type(algorithm).__name__} for {type(algorithm.model).__name__}",
+            n_rows * self.numpy_seconds,
         )
         self.backend = self._loop.backend
         return self._loop
@@ -66,14 +63,18 @@ class Run:
         backend = "numpy" if self.backend == "numpy" else self.algorithm.backend
         return self.choose_backend(backend, np.inf)
 
+    def next_chunk(self, batch: Batch) -> Chunk:
+        """Return the rows that come next in the stream, as the loop takes them."""
+        uneven, width = self.algorithm.model.uneven_times, len(self.trace.latest)
+        return new_chunk(batch, self.trace.n_seen, self.last_time, uneven, width)
+
     def advance(self, chunk: Batch, max_rows: int | None) -> None:
         """Process at most ``chunk_size`` rows. After an exception the run must be restored."""
         algorithm, first, loop = self.algorithm, self.trace.n_seen, self.current_loop()
-        data = loop_data(chunk, first, self.last_time, algorithm.model.uneven_times)
-        rows = np.empty((chunk.size, len(self.trace.latest)))
+        data = self.next_chunk(chunk)
         algorithm._prepare(self.state, chunk.size)
         began = time.perf_counter()
-        done, status = loop(self.state, self.rng, rows, *data)
+        done, status = loop(self.state, self.rng, data, first, 0, chunk.size)
         if status != OK:
             raise FilterError(
                 f"{type(algorithm).__name__} cannot get past step {first + done}, where y = "
@@ -81,12 +82,12 @@ class Run:
                 first + done,
             )
         if chunk.size == self.chunk_size:
-            pace = CHUNK_SECONDS / max(time.perf_counter() - began, 1e-9)
-            self.chunk_size = self._bounded(chunk.size * min(pace, 8.0))
-        self.trace = self.trace.extended(rows, chunk.labels, max_rows)
-        self.last_time = data[3][-1, 0]
+            self.chunk_size = self.bounded(next_size(chunk.size, time.perf_counter() - began))
+        self.trace = self.trace.extended(data.rows, chunk.labels, max_rows)
+        self.last_time = data.clock[-1, 0]
 
-    def _bounded(self, size: float) -> int:
+    def bounded(self, size: float) -> int:
+        """Return ``size``, or the most rows that one chunk may hold."""
         most = min(self.algorithm._max_chunk, _CHUNK_VALUES // max(len(self.trace.latest), 1))
         return max(1, int(min(size, most)))
 

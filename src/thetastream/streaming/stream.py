@@ -28,13 +28,12 @@ from thetastream.streaming.progress import Progress
 from thetastream.streaming.reader import REVIEWED_ROWS, is_array, read, read_one, review
 from thetastream.streaming.run import Run, Snapshot
 from thetastream.streaming.saving import Saveable
-from thetastream.streaming.tab import Tab
+from thetastream.streaming.tab import Tab, is_plain
 
 MaxRows = int | Literal["auto"] | None
 
 DEFAULT_MAX_ROWS = 10_000
 _LONGEST_WAIT = 100_000  # rows, however many of them are missing
-_NUMBERS = (float, int, np.floating, np.integer)
 
 
 class Stream(Algorithm[R], Saveable):
@@ -75,8 +74,8 @@ class Stream(Algorithm[R], Saveable):
 
     def update(self, y: Any, *, time: Any = None, covariates: Any = None) -> None:
         """Take in one observation: a number, a vector, or NaN if it is missing."""
-        tab, is_plain = self._tab, isinstance(y, _NUMBERS) and time is None and covariates is None
-        if tab is not None and is_plain and tab.add(float(y)):
+        tab, is_alone = self._tab, time is None and covariates is None
+        if tab is not None and is_alone and tab.add(y):
             # Looking for trouble costs as much as a small step, so warnings may lag a little.
             if (
                 not tab.count % 32
@@ -89,11 +88,11 @@ class Stream(Algorithm[R], Saveable):
             return
         batch = read_one(self.model, y, time, covariates, self._position.cursor)
         self._take(batch, self._max_rows)
-        cursor, run, held, unreviewed = self._position[:4]
-        if is_plain and run is not None and held is None and not unreviewed and cursor.shape == ():
+        run, held, unreviewed = self._position[1:4]
+        if is_alone and is_plain(y) and run is not None and held is None and not unreviewed:
             # A user's schedule may have no values that far ahead; then the long way goes on.
             with contextlib.suppress(LookupError, ValueError):
-                self._tab = Tab(run)
+                self._tab = Tab(run, batch.y.shape[1:], 0 if tab is None else tab.count)
 
     def extend(self, y: Any, *, times: Any = None, covariates: Any = None) -> None:
         """Continue the stream with an array, a Series or any iterable.

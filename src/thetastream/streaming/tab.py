@@ -1,54 +1,63 @@
-"""The short way for a loop that calls ``update`` with one number after another.
+"""The short way for a loop that calls ``update`` with one observation after another.
 
 Checking, snapshotting and tracing cost many times a compiled step. A tab does them once for
-several hundred updates. Each update is still computed at once, so an error comes at once too.
+many updates. Each update is still computed at once, so an error comes at once too.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from thetastream.data.batch import Batch
-from thetastream.streaming.loop import OK, loop_data
+from thetastream.streaming.loop import OK
 from thetastream.streaming.run import Run
 
-_SIZE = 512
+_FIRST_SIZE, _LARGEST_SIZE = 64, 4096
+_NUMBERS = (float, int, np.floating, np.integer)
+
+
+def is_plain(y: Any) -> bool:
+    """Tell whether an observation is of a kind that a tab may take."""
+    return isinstance(y, _NUMBERS) or (type(y) is np.ndarray and y.ndim == 1 and y.size > 1)
 
 
 class Tab:
     """Updates that a run has made and that its trace and cursor do not show yet."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, shape: tuple[int, ...], earlier: int) -> None:
+        """Open a tab for observations of ``shape``, after one that took ``earlier`` updates."""
         algorithm = run.algorithm
-        self.run, self.count = run, 0
+        self.run, self.shape, self.first, self.count = run, shape, run.trace.n_seen, 0
         # A failed update is undone by repeating the tab, which must not take long.
-        self.size = max(4, min(_SIZE, algorithm._max_chunk, int(0.25 / run.numpy_seconds)))
-        self.rows = np.empty((self.size, len(run.trace.latest)))
-        blank = Batch(np.empty(self.size), np.empty((self.size, 0)), None, None)
-        self.first, self.y, self.covariates, self.table = loop_data(
-            blank, run.trace.n_seen, run.last_time, algorithm.model.uneven_times
-        )
+        most = min(_LARGEST_SIZE, max(4.0, 0.25 / run.numpy_seconds))
+        self.size = run.bounded(min(max(_FIRST_SIZE, 8 * earlier), most))
+        blank = Batch(np.empty((self.size, *shape)), np.empty((self.size, 0)), None, None)
+        self.y, self.covariates, self.clock, self.rows = chunk = run.next_chunk(blank)
         self._in_support = getattr(algorithm.model, "in_support", None)
         self._executable = run.current_loop()
-        self._loop = self._executable.bound(run.state, run.rng)
+        self._loop = self._executable.bound(run.state, run.rng, chunk, self.first)
         algorithm._prepare(run.state, self.size)
         self._opened = run.snapshot()
-        positions = range(self.first, self.first + self.size)
-        parts = (self.y[:, None], self.covariates[:, None], self.table[:, None])
-        self._steps = list(zip(self.rows[:, None], positions, *parts))
 
-    def add(self, y: float) -> bool:
-        """Make one update. If that returns False nothing changed, and the long way will say why."""
+    def add(self, y: Any) -> bool:
+        """Make one update. If that returns False nothing changed, and the long way must do it."""
         i = self.count
-        if i == self.size or math.isinf(y):
+        if self.shape:
+            fits = type(y) is np.ndarray and y.dtype == np.float64 and y.shape == self.shape
+            if not fits or np.isinf(y).any():
+                return False
+        elif not isinstance(y, _NUMBERS) or math.isinf(y):
             return False
-        if self._executable.checks and not self._executable.is_current():
+        if i == self.size or (self._executable.checks and not self._executable.is_current()):
             return False
         self.y[i] = y
-        if self._in_support is not None and y == y and not self._in_support(self.y[i : i + 1])[0]:
-            return False
+        if self._in_support is not None:
+            row = self.y[i : i + 1]
+            if not (self._in_support(row) | np.isnan(row)).all():
+                return False
         try:
-            if self._loop(*self._steps[i])[1] == OK:
+            if self._loop(i, i + 1)[1] == OK:
                 self.count = i + 1
                 return True
         except BaseException:
@@ -62,10 +71,9 @@ class Tab:
         n = self.count
         if n:
             self.run.trace = self._opened.trace.extended(self.rows[:n], None, max_rows)
-            self.run.last_time = self.table[n - 1, 0]
+            self.run.last_time = self.clock[n - 1, 0]
         return Batch(self.y[:n], self.covariates[:n], None, None)
 
     def _rewind(self) -> None:
         self.run.restore(self._opened)
-        for arguments in self._steps[: self.count]:
-            self._loop(*arguments)
+        self._loop(0, self.count)

@@ -9,6 +9,7 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng, Seed
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators import verdicts
 from thetastream.estimators.averaging import Scheduled, blend
@@ -29,6 +30,8 @@ from thetastream.numerics.state import Record, record
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.loop import OK
 from thetastream.streaming.stream import MaxRows
+
+short_loops(__name__)
 
 AverageFrom = int | Literal["auto"] | None
 # "auto" weights iterate k by about k ** _EMPHASIS. A stream's length is not known in advance, and

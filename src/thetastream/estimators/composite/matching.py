@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Indices
+from thetastream.backend.forms import short_loops
 from thetastream.estimators.averaging import blend
 from thetastream.models.parameters import Constraints, ParameterSpace
 from thetastream.numerics.arrays import add_to, assign
 from thetastream.numerics.linalg import cholesky, cholesky_solve, multiply
 from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
 from thetastream.schedules import step_sizes
+
+short_loops(__name__)
 
 # The proxy has the model's own parameters. So where it responds by less than the root of this,
 # the Gauss-Newton step is damped towards the step that a tangent of one would give.

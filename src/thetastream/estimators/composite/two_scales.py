@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Indices, Kernel, Numeric, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.estimators.averaging import blend
 from thetastream.estimators.composite.base import report_iterate
 from thetastream.estimators.composite.matching import Matching, match
@@ -19,6 +20,8 @@ from thetastream.numerics.arrays import as_rows, assign, element, fill
 from thetastream.numerics.bookmarks import bookmark, rewind
 from thetastream.numerics.state import Record
 from thetastream.streaming.loop import OK
+
+short_loops(__name__)
 
 DIVERGED = 101
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from thetastream._options import one_of, real_number
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng, Seed
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.estimators import verdicts
@@ -27,6 +28,8 @@ from thetastream.streaming.loop import OK
 from thetastream.streaming.passes import Sweep
 from thetastream.streaming.reader import example
 from thetastream.streaming.stream import MaxRows
+
+short_loops(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

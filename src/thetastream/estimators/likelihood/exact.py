@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators.likelihood import stencil
 from thetastream.estimators.likelihood.engine import Engine, Term
@@ -22,6 +23,8 @@ from thetastream.models.protocols import IsLinearGaussian, Step, function, requi
 from thetastream.numerics.arrays import assign, fill, is_missing
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
+
+short_loops(__name__)
 
 
 class KalmanBank(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Flags, Kernel, Numeric, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators.likelihood import sums as summing
 from thetastream.estimators.likelihood.engine import Engine, Term, new_term
@@ -21,6 +22,8 @@ from thetastream.numerics.linalg import cholesky, cholesky_solve
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.transforms import from_unconstrained, log_jacobian
 from thetastream.streaming.loop import OK
+
+short_loops(__name__)
 
 NOT_FINITE = 100
 # Monte Carlo errors are summed over this many steps before squaring, as they are correlated.

@@ -5,7 +5,10 @@ import itertools
 import numpy as np
 
 from thetastream._types import Array
+from thetastream.backend.forms import short_loops
 from thetastream.estimators.likelihood.engine import Term
+
+short_loops(__name__)
 
 # In standard errors of one observation: truncation is then about 1e-6, and rounding 1e-10.
 _STEP = 1e-3

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from thetastream._types import Array
-from thetastream.backend.forms import loop_form
+from thetastream.backend.forms import loop_form, short_loops
 from thetastream.estimators.likelihood.engine import Term, new_term
 from thetastream.numerics.arrays import add_to, assign, fill
 from thetastream.numerics.linalg import cholesky
+
+short_loops(__name__)
 
 # In its own standard deviations; for normal noise that is an error of about 12 sd.
 _LONGEST_SCORE = 100.0

@@ -123,7 +123,8 @@ class BayesianFilter(Stream[FilteredPosterior]):
         propagate = self._propagator()
 
         def advance(state: BayesState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
-            swarm, carried, lineage, origin, cloud, _ = state
+            swarm, carried, lineage = state.swarm, state.carried, state.lineage
+            origin, cloud = state.origin, state.cloud
             counted = in_series(origin, step)
             if counted.t < len(origin.head):
                 for j in range(origin.head.shape[1]):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.filters.base import Filter
 from thetastream.filters.kalman import KalmanResult
@@ -17,6 +18,8 @@ from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.stream import MaxRows
+
+short_loops(__name__)
 
 
 class GaussianFilter(Filter[KalmanResult]):

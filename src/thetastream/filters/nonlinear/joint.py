@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Indices, Kernel, Numeric, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.filters import gaussian
@@ -23,6 +24,8 @@ from thetastream.numerics.linalg import multiply
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
+
+short_loops(__name__)
 
 DIVERGED = 1
 _ROUNDING = 1e-14

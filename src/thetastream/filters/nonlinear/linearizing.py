@@ -12,8 +12,11 @@ import numpy as np
 
 from thetastream._options import real_number
 from thetastream._types import Array, Kernel
+from thetastream.backend.forms import short_loops
 from thetastream.models.protocols import Step
 from thetastream.numerics.state import Record, record
+
+short_loops(__name__)
 
 _DIFFERENCE = 1e-5  # in standard deviations
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import DataError, NotEnoughDataError
 from thetastream.filters.base import FilterResult
@@ -20,6 +21,8 @@ from thetastream.models.protocols import Step
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.reader import read
 from thetastream.streaming.stream import MaxRows
+
+short_loops(__name__)
 
 
 class PairwiseKalman(SegmentLikelihood[FilterResult]):

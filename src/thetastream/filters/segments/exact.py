@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Kernel, Params, Rng
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.filters import gaussian
 from thetastream.filters.kalman import checked_matrices, has_scalar_state, untransformed
@@ -19,6 +20,8 @@ from thetastream.models.protocols import IsLinearGaussian, function, require
 from thetastream.models.statistics import Layout
 from thetastream.numerics.arrays import as_rows, assign, is_missing
 from thetastream.numerics.linalg import cholesky, multiply
+
+short_loops(__name__)
 
 
 class Moments(NamedTuple):

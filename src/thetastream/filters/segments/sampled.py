@@ -58,7 +58,7 @@ class Sequential(Smoother):
         log_observation = function(self.model, "log_observation")
 
         def weigh(state: SampledState, segment: Segment, n: int, p: Params, rng: Rng) -> float:
-            origin, swarm, paths = state
+            origin, swarm, paths = state.origin, state.swarm, state.paths
             s = swarm.scalars[0]
             _restart(swarm)
             for i in range(n):
@@ -117,7 +117,7 @@ class Proposed(Sequential):
         log_observation = function(self.model, "log_observation")
 
         def weigh(state: SampledState, segment: Segment, n: int, p: Params, rng: Rng) -> float:
-            swarm, paths, (y, steps) = state.swarm, state.paths, segment
+            swarm, paths, y, steps = state.swarm, state.paths, segment.y, segment.steps
             used = Steps(steps.t[:n], steps.dt[:n], steps.u[:n], steps.time[:n])
             _restart(swarm)
             proposed, log_ratio = propose_block(y[:n], len(swarm.weights), p, used, rng)

@@ -11,11 +11,14 @@ import numpy as np
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Numeric
+from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.models.block_proposal import Steps
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import is_missing, store
 from thetastream.numerics.state import Record, record
+
+short_loops(__name__)
 
 
 class Segment(NamedTuple):
@@ -120,7 +123,7 @@ def cut(window: Window, ring: Array, end: int, length: int) -> int:
     are left out: they do not change the likelihood, and would only slow EM down.
     """
     s, size = window.scalars[0], len(ring)
-    y, steps = window.segment
+    y, steps = window.segment.y, window.segment.steps
     first = end - length + 1
     n, n_kept, n_observed = 0, 0, 0
     for t in range(first - s["z"], end + 1):

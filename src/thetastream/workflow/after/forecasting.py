@@ -125,7 +125,8 @@ def forecast(
         raise NotEnoughDataError("The data do not pin down the diffuse state, so nothing follows.")
     fields = setting.fields(past, method)
     fields.update(steps=data.size + np.arange(future.size), index=_onward(data.labels, future.size))
-    return Forecast(**(fields | laws), level=level)
+    fields.update(laws)
+    return Forecast(**fields, level=level)
 
 
 def _future(setting: Setting, horizon: int, times: Any, covariates: Any) -> Batch:
