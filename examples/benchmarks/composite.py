@@ -1,7 +1,8 @@
 """The cost of the compiled composite estimators, in bootstrap filters of the same N and T."""
 
-import time
 import warnings
+
+from timing import Turns, hardware, print_table, timed
 
 import thetastream as ts
 
@@ -21,15 +22,17 @@ def main():
         ),
         "PairwiseEM": (ts.estimators.PairwiseEM(MODEL, TRUTH, **OPTIONS).fit, y[:25_000]),
     }
-    best = dict.fromkeys(jobs, float("inf"))
-    for _ in range(6):  # in turn, so that a busy spell slows all alike; the first round compiles
-        for name, (job, data) in jobs.items():
-            began = time.process_time()
-            job(data)
-            best[name] = min(best[name], (time.process_time() - began) / len(data))
-    for name, seconds in best.items():
-        ratio = seconds / best["Bootstrap"]
-        print(f"{name:18} {1e6 * seconds:6.2f} µs per observation {ratio:6.2f} bootstrap filters")
+    turns = Turns({name: timed(lambda _, job=job: job[0](job[1])) for name, job in jobs.items()}, 7)
+    rows = [
+        [
+            name,
+            1e6 * turns.seconds(name) / len(data),
+            turns.ratio(name, "Bootstrap") * len(y) / len(data),
+        ]
+        for name, (_, data) in jobs.items()
+    ]
+    print(hardware(), end="\n\n")
+    print_table(["Method", "µs per observation", "Bootstrap filters"], rows)
 
 
 if __name__ == "__main__":

@@ -2,12 +2,15 @@
 
 import tracemalloc
 import warnings
+from itertools import pairwise
 
 import numpy as np
-from timing import best, hardware, print_table, use_one_core
+from timing import Turns, hardware, print_table, timed, use_one_core
 
 import thetastream as ts
 from thetastream.backend.selection import prepare
+from thetastream.estimators import IF2, IOEM
+from thetastream.filters import Bootstrap
 from thetastream.numerics.seeding import generator
 
 AR1 = {"phi": 0.95, "sigma_x": 1.0, "sigma_y": 5.5}
@@ -43,7 +46,7 @@ class WithDensities(OwnVolatility):
 
 
 def per_step(kind, model, params, y, n=100, singly=False, backend="numba", **options):
-    """Return the seconds that one observation takes."""
+    """Return a job that gives the seconds that one observation takes."""
 
     def run(seed):
         stream = kind(model, params, n_particles=n, seed=seed, backend=backend, **options)
@@ -53,55 +56,62 @@ def per_step(kind, model, params, y, n=100, singly=False, backend="numba", **opt
         else:
             stream.extend(y)
 
-    return best(run)[0] / len(y)
+    return per(len(y), run)
+
+
+def per(count, function):
+    return lambda seed: (timed(function)(seed)[0] / count, None)
 
 
 def peak_memory(y):
     tracemalloc.start()
-    ts.estimators.IOEM(LINEAR, AR1, n_particles=100, seed=0, backend="numba").fit(y)
+    IOEM(LINEAR, AR1, n_particles=100, seed=0, backend="numba").fit(y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
 
 
 def ratios():
-    ioem, bootstrap = ts.estimators.IOEM, ts.filters.Bootstrap
     long = LINEAR.simulate(AR1, 1_000_000, seed=1, backend="numba").y
-    y, returns = long[:100_000], BUILT_IN.simulate(VOLATILITY, 50_000, seed=1).y
-    estimating, filtering = (per_step(kind, LINEAR, AR1, y) for kind in (ioem, bootstrap))
-    slow = per_step(ioem, LINEAR, AR1, y[:3000], backend="numpy")
-    yield ["IOEM on NumPy / compiled, N = 100", slow / estimating, "at least 8"]
-    yield ["IOEM / bootstrap filter, N = 100", estimating / filtering, "at most 2"]
-    models = BUILT_IN, OwnVolatility(), WithDensities()
-    times = np.array(
-        [
-            [
-                per_step(bootstrap, model, VOLATILITY, returns[: 5_000_000 // n], n)
-                for model in models
-            ]
-            for n in (100, 1000, 10_000)
-        ]
-    )
-    own, general = (times[:, 1:] / times[:, :1]).max(axis=0)
+    y, returns = long[:50_000], BUILT_IN.simulate(VOLATILITY, 50_000, seed=1).y
+    jobs = {
+        (kind, singly): per_step(kind, LINEAR, AR1, y, singly=singly)
+        for kind in (IOEM, Bootstrap)
+        for singly in (False, True)
+    }
+    turns = Turns({**jobs, "numpy": per_step(IOEM, LINEAR, AR1, y[:1000], backend="numpy")}, 15)
+    whole = IOEM, False
+    yield ["IOEM on NumPy / compiled, N = 100", turns.ratio("numpy", whole), "at least 8"]
+    yield ["IOEM / bootstrap filter, N = 100", turns.ratio(whole, (Bootstrap, False)), "at most 2"]
+    for kind in (IOEM, Bootstrap):
+        single = turns.ratio((kind, True), (kind, False))
+        yield [f"`update` / `extend`, {kind.__name__}, N = 100", single, "at most 4"]
+
+    models = dict(enumerate((BUILT_IN, OwnVolatility(), WithDensities())))
+    sizes = [
+        Turns(
+            {
+                key: per_step(Bootstrap, model, VOLATILITY, returns[: 3_000_000 // n], n)
+                for key, model in models.items()
+            }
+        )
+        for n in (100, 1000, 10_000)
+    ]
+    own, general = (max(turns.ratio(key, 0) for turns in sizes) for key in (1, 2))
     yield ["A user's model / the built-in one, worst of N = 100 to 10,000", own, "at most 1.3"]
     yield ["The same, written with `ts.densities.normal`", general, "at most 1.3"]
-    for kind, whole in ((ioem, estimating), (bootstrap, filtering)):
-        single = per_step(kind, LINEAR, AR1, y, singly=True)
-        yield [f"`update` / `extend`, {kind.__name__}, N = 100", single / whole, "at most 4"]
-    for kind in (ioem, bootstrap):
-        times = [
-            per_step(kind, LINEAR, AR1, y[: max(500, 10**7 // n)], n)
-            for n in (100, 1000, 10**4, 10**5)
-        ]
-        worst = max(np.divide(times[1:], times[:-1]))
-        yield [
-            f"Ten times the particles, {kind.__name__}, worst up to 100,000",
-            worst,
-            "at most 12",
-        ]
-    longer = 10 * per_step(ioem, LINEAR, AR1, long) / estimating
-    yield ["Ten times the observations, IOEM, time", longer, "at most 12"]
-    yield ["Ten times the observations, IOEM, peak memory", peak_memory(long) / peak_memory(y), "1"]
+
+    for kind in (IOEM, Bootstrap):
+        counts = (100, 1000, 10_000, 100_000)
+        jobs = {n: per_step(kind, LINEAR, AR1, y[: max(300, 5_000_000 // n)], n) for n in counts}
+        turns = Turns(jobs, 7)
+        for fewer, more in pairwise(counts):
+            name = f"{more:,} / {fewer:,} particles, {kind.__name__}"
+            yield [name, turns.ratio(more, fewer), "at most 12"]
+    turns = Turns({n: per_step(IOEM, LINEAR, AR1, long[:n]) for n in (10**5, 10**6)}, 5)
+    yield ["Ten times the observations, IOEM, time", 10 * turns.ratio(10**6, 10**5), "at most 12"]
+    growth = peak_memory(long) / peak_memory(long[: 10**5])
+    yield ["Ten times the observations, IOEM, peak memory", growth, "1"]
 
 
 def floor_kernel(rng, n, steps, draws, exponentials):
@@ -126,37 +136,32 @@ def floors():
     n, steps = 1000, 2000
     kernel = prepare(floor_kernel, (generator(0), 1, 1, 1, 1), "numba", label="the floor")
 
-    def floor(draws, exponentials):
-        seconds, _ = best(lambda seed: kernel(generator(seed), n, steps, draws, exponentials))
-        return seconds / (n * steps) * 1e9
+    def floor(*work):
+        return per(steps, lambda seed: kernel(generator(seed), n, steps, *work))
 
     x = generator(0).standard_normal(n)
     scalar = prepare(library_exp, (x, 1), "numba", label="a scalar loop")
-    unvectorised = best(lambda _: scalar(x, steps))[0] / (n * steps) * 1e9
-    print(f"One normal draw: {floor(1, 0):.2f} ns. One exponential: {floor(0, 1):.2f} ns, against")
+    turns = Turns({0: floor(1, 0), 1: floor(0, 1), 2: per(steps, lambda _: scalar(x, steps))})
+    draw, exponential, unvectorised = (turns.seconds(key) / n * 1e9 for key in range(3))
+    print(f"One normal draw: {draw:.2f} ns. One exponential: {exponential:.2f} ns, against")
     print(f"{unvectorised:.2f} ns for a call to the C library.\n")
 
-    returns, y = (
-        BUILT_IN.simulate(VOLATILITY, steps, seed=1).y,
-        LINEAR.simulate(AR1, steps, seed=1).y,
-    )
+    returns = BUILT_IN.simulate(VOLATILITY, 5 * steps, seed=1).y
+    y = LINEAR.simulate(AR1, 5 * steps, seed=1).y
     gompertz = ts.models.Gompertz()
     counts = gompertz.simulate(GOMPERTZ, 250, seed=1).y
     options = {"n_iterations": 8, "n_evaluations": 0, "guided": False, "backend": "numba"}
-    iterated, _ = best(
-        lambda s: ts.estimators.IF2(gompertz, GOMPERTZ, seed=s, **options).fit(counts)
-    )
-    every_step = per_step(
-        ts.filters.Bootstrap, BUILT_IN, VOLATILITY, returns, n, resample_threshold=1
-    )
-    for name, seconds, work in [
+    iterated = per(8 * 250, lambda s: IF2(gompertz, GOMPERTZ, seed=s, **options).fit(counts))
+    every_step = per_step(Bootstrap, BUILT_IN, VOLATILITY, returns, n, resample_threshold=1)
+    for name, job, work in [
         ("Bootstrap, volatility, resampling at every step", every_step, (1, 2)),
-        ("Bootstrap, AR(1)", per_step(ts.filters.Bootstrap, LINEAR, AR1, y, n), (1, 1)),
-        ("IOEM, AR(1)", per_step(ts.estimators.IOEM, LINEAR, AR1, y, n), (1, 1)),
-        ("IF2, Gompertz", iterated / (8 * 250), (5, 7)),
+        ("Bootstrap, AR(1)", per_step(Bootstrap, LINEAR, AR1, y, n), (1, 1)),
+        ("IOEM, AR(1)", per_step(IOEM, LINEAR, AR1, y, n), (1, 1)),
+        ("IF2, Gompertz", iterated, (5, 7)),
     ]:
-        cost = seconds / n * 1e9
-        yield [name, "{} and {}".format(*work), floor(*work), cost, cost / floor(*work)]
+        turns = Turns({"floor": floor(*work), "kernel": job}, 11)
+        costs = [turns.seconds(key) / n * 1e9 for key in ("floor", "kernel")]
+        yield [name, "{} and {}".format(*work), *costs, turns.ratio("kernel", "floor")]
 
 
 def main():

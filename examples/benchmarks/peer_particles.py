@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import particles
 from particles.collectors import Online_smooth_naive
-from timing import best
+from timing import serve
 
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -42,7 +42,7 @@ class Noisy(Autoregression):
 
 
 def main():
-    job = json.load(sys.stdin)
+    job = json.loads(sys.stdin.readline())
     smooths = job["task"] == "smoother"
     model = (Noisy if smooths else Volatility)(np.array(job["y"]), *job["params"].values())
 
@@ -52,7 +52,7 @@ def main():
         smc.run()
         return float(smc.logLt)
 
-    json.dump(best(run, job["repeats"]), sys.stdout)
+    serve(run)
 
 
 if __name__ == "__main__":

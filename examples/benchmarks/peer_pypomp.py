@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pypomp
 from jax.scipy.stats import norm
-from timing import best
+from timing import serve
 
 jax.config.update("jax_enable_x64", True)
 
@@ -54,7 +54,7 @@ def from_unconstrained(theta):
 
 
 def main():
-    job = json.load(sys.stdin)
+    job = json.loads(sys.stdin.readline())
     iterates = job["task"] == "if2"
     functions = (gompertz_start, gompertz_move, gompertz_density)
     functions = functions if iterates else (volatility_start, volatility_move, volatility_density)
@@ -77,7 +77,7 @@ def main():
         model.mif(job["n"], job["passes"], walk, **start)
         return {name: float(value) for name, value in model.theta[0].items()}
 
-    json.dump(best(run, job["repeats"]), sys.stdout)
+    serve(run)
 
 
 if __name__ == "__main__":

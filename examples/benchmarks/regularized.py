@@ -1,13 +1,13 @@
 """Time the compiled regularized auxiliary filter against the bootstrap filter."""
 
-import time
 import warnings
 
 from scipy import stats
+from timing import Turns, hardware, print_table, timed
 
 import thetastream as ts
 
-LENGTH, REPEATS = 500, 7
+LENGTH = 500
 SD = stats.lognorm(0.7)
 CASES = [
     (
@@ -23,30 +23,24 @@ CASES = [
 ]
 
 
-def seconds(online, y):
-    began = time.process_time()
-    online.run(y)
-    return time.process_time() - began
+def cost(model, truth, prior, n, threshold):
+    y = model.simulate(truth, LENGTH, seed=0).y
+    options = {"n_particles": n, "resample_threshold": threshold, "backend": "numba", "seed": 0}
+    plain = ts.filters.Bootstrap(model, truth, **options)
+    regularized = ts.filters.RegularizedAPF(model, prior, **options)
+    turns = Turns({0: timed(lambda _: plain.run(y)), 1: timed(lambda _: regularized.run(y))}, 11)
+    return turns.ratio(1, 0)
 
 
 def main():
     warnings.simplefilter("ignore", ts.errors.ParticleWarning)
-    print("model, particles, resampling threshold: ns per particle and step, and the ratio")
-    for model, truth, prior in CASES:
-        y = model.simulate(truth, LENGTH, seed=0).y
-        for n, threshold in [(1000, 0.5), (1000, 1), (10_000, 0.5), (10_000, 1)]:
-            options = {"n_particles": n, "resample_threshold": threshold, "backend": "numba"}
-            pair = (
-                ts.filters.Bootstrap(model, truth, seed=0, **options),
-                ts.filters.RegularizedAPF(model, prior, seed=0, **options),
-            )
-            # In turns, so that both meet the same load. The best run leaves compiling out.
-            times = [[seconds(online, y) for online in pair] for _ in range(REPEATS)]
-            plain, regularized = (1e9 * min(column) / (n * LENGTH) for column in zip(*times))
-            print(
-                f"{type(model).__name__}, {n}, {threshold}: Bootstrap {plain:.1f}, "
-                f"RegularizedAPF {regularized:.1f}, ratio {regularized / plain:.2f}"
-            )
+    rows = [
+        [type(case[0]).__name__, f"{n:,}", cost(*case, n, 0.5), cost(*case, n, 1)]
+        for case in CASES
+        for n in (1000, 10_000)
+    ]
+    print(hardware(), end="\n\n")
+    print_table(["Model", "Particles", "Adaptive resampling", "Resampling at every step"], rows)
 
 
 if __name__ == "__main__":

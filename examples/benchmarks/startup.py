@@ -32,6 +32,7 @@ CASES = [
 
 def seconds(program, cache):
     environment = {**os.environ, "THETASTREAM_CACHE_DIR": cache, "THETASTREAM_QUIET": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     began = time.perf_counter()
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     return time.perf_counter() - began

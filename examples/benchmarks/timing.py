@@ -1,9 +1,12 @@
 """Timing and table printing for the benchmarks. It needs only the standard library."""
 
+import json
 import os
 import platform
+import sys
 import time
 from pathlib import Path
+from statistics import median
 
 
 def use_one_core() -> None:
@@ -13,17 +16,41 @@ def use_one_core() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def best(function, repeats: int = 5):
-    """Return the least CPU time of ``function(seed)`` over some seeds, and all that it returned.
+def timed(function):
+    """Return a job that gives the CPU time of ``function(seed)`` and its value."""
 
-    One untimed call comes first, so that compiling is left out.
-    """
-    values, times = [function(0)], []
-    for seed in range(1, repeats + 1):
+    def job(seed):
         began = time.process_time()
-        values.append(function(seed))
-        times.append(time.process_time() - began)
-    return min(times), values
+        value = function(seed)
+        return time.process_time() - began, value
+
+    return job
+
+
+def serve(function) -> None:
+    """Time ``function`` for another process, once for each seed that it sends."""
+    for line in sys.stdin:
+        print(json.dumps(timed(function)(int(line))), flush=True)
+
+
+class Turns:
+    """Run some jobs in turn, round after round, so that a busy spell slows them all alike.
+
+    A job takes a seed, and returns seconds and a value. An untimed round leaves compiling out.
+    """
+
+    def __init__(self, jobs: dict, rounds: int = 21) -> None:
+        done = [{name: job(seed) for name, job in jobs.items()} for seed in range(rounds + 1)]
+        self.times = {name: [one[name][0] for one in done[1:]] for name in jobs}
+        self.values = {name: [one[name][1] for one in done] for name in jobs}
+
+    def seconds(self, name) -> float:
+        """Return a job's median time."""
+        return median(self.times[name])
+
+    def ratio(self, above, below) -> float:
+        """Return the median, over the rounds, of one job's time divided by another's."""
+        return median(a / b for a, b in zip(self.times[above], self.times[below]))
 
 
 def hardware() -> str:
