@@ -126,12 +126,19 @@ METHODS = [
 BACKENDS = ["numpy", pytest.param("numba", marks=pytest.mark.slow)]
 
 
-def each(condition=lambda method: True):
-    """Run a test for every method that meets a condition, on both back ends."""
-    # One worker gets all of a method's tests, so that only one compiles it.
-    cases = [
-        pytest.param(m, marks=pytest.mark.xdist_group(str(m))) for m in METHODS if condition(m)
-    ]
+def each(condition=lambda method: True, *, shell=False):
+    """Run a test for every method that meets a condition, on both back ends.
+
+    A test of the shared ``shell`` is quick for one method of each kind, and slow for the others.
+    """
+
+    def case(method):
+        is_slow = shell and str(method) not in ("Bootstrap", "IOEM", "IF2")
+        # One worker gets all of a method's tests, so that only one compiles it.
+        marks = [pytest.mark.xdist_group(str(method))] + [pytest.mark.slow] * is_slow
+        return pytest.param(method, marks=marks)
+
+    cases = [case(method) for method in METHODS if condition(method)]
     methods = pytest.mark.parametrize("method", cases, ids=str)
     return lambda test: methods(pytest.mark.parametrize("backend", BACKENDS)(test))
 

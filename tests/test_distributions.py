@@ -92,6 +92,7 @@ def everything(a, counts, rng):
     )
 
 
+@pytest.mark.slow
 def test_back_ends_agree_on_valid_and_invalid_particles():
     a = np.append(np.linspace(0.05, 3.0, 500), [-1.0, np.nan, 1.0])
     counts = np.append(np.floor(np.geomspace(0.5, 1e5, 500)), [3.0, 3.0, -1.0])

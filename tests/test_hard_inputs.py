@@ -59,7 +59,7 @@ def caught():
 # The same result as clean input.
 
 
-@each()
+@each(shell=True)
 def test_any_container_is_the_float_array(method, backend):
     y = np.round(Y)
     expected, frozen = method.result(y, backend), y.copy()
@@ -80,7 +80,7 @@ def test_any_container_is_the_float_array(method, backend):
         assert method.result(labelled, backend).to_frame().index.equals(DATES)
 
 
-@each()
+@each(shell=True)
 def test_any_kind_of_missing_value_is_nan(method, backend):
     y = with_value([0, 40], np.nan)
     expected = method.result(y, backend)
@@ -93,7 +93,7 @@ def test_any_kind_of_missing_value_is_nan(method, backend):
         assert_same(method.result(same, backend), expected)
 
 
-@each()
+@each(shell=True)
 def test_order_of_parameters_does_not_matter(method, backend):
     backwards = dict(reversed(AR1.items()))
     assert_same(method.result(Y, backend, values=backwards), method.result(Y, backend))

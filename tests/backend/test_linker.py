@@ -90,6 +90,7 @@ def many_draws(rng, a):
     )
 
 
+@pytest.mark.slow
 def test_compiled_draws_are_numpys():
     a = np.array([0.5, 1.5, 4.0])
     found = compiled(many_draws, generator(0), a)(generator(1), a)
@@ -106,6 +107,7 @@ print(prepare(f, (1.0,), "numba", label="f")(1.0))
 """
 
 
+@pytest.mark.slow
 def test_disk_cache_across_processes(tmp_path):
     cache, helpers = tmp_path / "cache", tmp_path / "helpers.py"
     (tmp_path / "script.py").write_text(SCRIPT)

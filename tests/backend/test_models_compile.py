@@ -77,6 +77,7 @@ def test_back_ends_agree_on_a_multivariate_model():
     assert_back_ends_agree(ts.estimators.BatchEM, coupled_model(), COUPLED, *coupled_data(2000))
 
 
+@pytest.mark.slow
 def test_new_values_seeds_lengths_and_sizes_never_recompile():
     y = LINEAR.simulate(AR1, 400, seed=0).y
     ts.estimators.IOEM(LINEAR, AR1, backend="numba").fit(y)

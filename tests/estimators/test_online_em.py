@@ -141,6 +141,7 @@ def test_averaging_is_the_mean_of_the_iterates():
 
 @pytest.mark.parametrize("fixed", [{}, {"phi": 0.6}], ids=str)
 @pytest.mark.parametrize("kind", [IOEM, OnlineEM, BatchEM])
+@pytest.mark.slow
 def test_averaged_estimates_reach_the_kalman_maximum(kind, fixed):
     free = [name for name in AR1 if name not in fixed]
     y = MODEL.simulate(AR1, 100_000, seed=0, backend="numba").y.copy()

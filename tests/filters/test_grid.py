@@ -73,6 +73,7 @@ def test_equals_kalman(model, values):
     np.testing.assert_allclose(grid.var, exact.var, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_volatility_with_a_zero_and_a_crash(backend):
     y = SV.simulate(SV_TRUTH, 400, seed=2).y
     y[100], y[200] = 0.0, -25.0

@@ -109,6 +109,7 @@ def test_a_square_gets_its_exact_moments_or_its_tangent(options):
     assert seen.loglik == pytest.approx(stats.norm.logpdf(4, mean, np.sqrt(variance + 1)))
 
 
+@pytest.mark.slow
 def test_back_ends_agree(kind):
     model, params = ts.models.Ricker(x0=None), {"r": 3.0, "sigma": 0.2, "scale": 50.0}
     y = model.simulate(params, 30, seed=0).y

@@ -36,9 +36,10 @@ def volatility_loglik(y, phi, sigma, beta):
 @pytest.mark.parametrize(
     ("scheme", "threshold"),
     [
-        ("systematic", 0),  # never resamples, so one scheme stands for all
-        *((scheme, 0.5) for scheme in SCHEMES),
-        *(pytest.param(scheme, 1, marks=pytest.mark.slow) for scheme in SCHEMES),
+        pytest.param(scheme, threshold, marks=[pytest.mark.slow] * (scheme != "systematic"))
+        for scheme in SCHEMES
+        # A threshold of 0 never resamples, so there one scheme stands for all.
+        for threshold in ((0, 0.5, 1) if scheme == "systematic" else (0.5, 1))
     ],
 )
 def test_likelihood_is_unbiased(kind, scheme, threshold):

@@ -40,6 +40,7 @@ def test_a_trace_is_bounded_and_ignores_chunking(sizes, max_rows):
     assert_array_equal(steps, Trace.empty(1).extended(rows, None, max_rows).table()[0])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_stream():
     def peak(y):
         tracemalloc.start()

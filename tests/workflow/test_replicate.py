@@ -116,6 +116,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_runs_a_model_from_main(tmp_path):
     pytest.importorskip("dask.distributed")
     (tmp_path / "study.py").write_text(ON_DASK)

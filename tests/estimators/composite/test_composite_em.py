@@ -57,6 +57,7 @@ def batch_em(estimator, start, n_iterations, model=AR1, y=Y, covariates=None, **
 
 @both
 @pytest.mark.parametrize(("options", "start"), STARTS)
+@pytest.mark.slow
 def test_iterations_never_lower_the_composite_likelihood(estimator, options, start):
     path = [START]
     for _ in range(40):
@@ -65,13 +66,12 @@ def test_iterations_never_lower_the_composite_likelihood(estimator, options, sta
     assert batch_em(estimator, START, 40, **options).params == pytest.approx(path[-1])
 
 
-@pytest.mark.parametrize(
-    "estimator", [SplitDataEM, pytest.param(PairwiseEM, marks=pytest.mark.slow)]
-)
+@both
 @pytest.mark.parametrize(
     ("options", "start"),
     [({}, {}), ({"initial_law": stats.norm(0, 1.5), "z": 1}, {"first": (0, 2.25), "z": 1})],
 )
+@pytest.mark.slow
 def test_iterations_reach_the_direct_maximiser(estimator, options, start):
     # Not from the point mass: that puts the pairs' maximum at sigma_y = 0, which EM only nears.
     best = maximiser(lambda params: OBJECTIVES[estimator](params, **start), TRUTH)
@@ -79,6 +79,7 @@ def test_iterations_reach_the_direct_maximiser(estimator, options, start):
 
 
 @both
+@pytest.mark.slow
 def test_a_fixed_parameter_gives_the_constrained_maximum(estimator):
     best = maximiser(OBJECTIVES[estimator], TRUTH, {"sigma_y": 0.8})
     result = batch_em(estimator, START, 100, fixed={"sigma_y": 0.8})

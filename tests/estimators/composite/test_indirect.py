@@ -72,6 +72,7 @@ def test_the_slow_step_with_a_weighting_matrix():
         before, tangent = now.last_iterate, tangent + beta * (now.tangent - tangent)
 
 
+@pytest.mark.slow
 def test_back_ends_and_chunks_agree_with_gaps():
     y = SINE.simulate(SINE_TRUTH, 130, seed=0).y.copy()
     y[[0, 14]] = y[38:62] = np.nan

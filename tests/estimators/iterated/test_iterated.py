@@ -166,6 +166,7 @@ def test_an_initial_value_has_a_score_and_takes_no_steps():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.filterwarnings("ignore:The particles collapsed")
+@pytest.mark.slow
 def test_back_ends_agree_and_a_resumed_run_is_one_longer_run(method, tmp_path):
     model = ts.models.Gompertz()
     y = model.simulate(GOMPERTZ, 30, seed=0).y

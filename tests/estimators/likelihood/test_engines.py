@@ -58,6 +58,7 @@ def test_kalman_engine_with_vectors_inputs_and_partly_missing_rows():
 
 
 @pytest.mark.parametrize("model", [MODEL, Unguided()], ids=["guided", "bootstrap"])
+@pytest.mark.slow
 def test_particle_score_is_unbiased_and_knows_its_noise(model):
     y, n_runs = gappy(75), 40
     exact, _ = evaluate(KalmanEngine(MODEL), AR1, y)

@@ -29,6 +29,7 @@ def errors(result, truth):
 
 
 @pytest.mark.parametrize("start", [None, {"phi": -0.5, "sigma_x": 10.0, "sigma_y": 0.1}])
+@pytest.mark.slow
 def test_one_pass_matches_the_batch_maximum(start):
     y = series(20_000)
     y[5000:5300] = np.nan

@@ -63,6 +63,7 @@ def test_an_improper_prior_and_impossible_proposals_give_the_pareto_posterior():
     assert runs[0].sample.states.shape == (2, 320)
 
 
+@pytest.mark.slow
 def test_the_particles_are_tuned_to_a_variance_near_one():
     y = MODEL.simulate(TRUTH, 600, seed=1).y
     result = PMMH(MODEL, {}, fixed=TRUTH, n_iterations=30, seed=0, backend="numba").fit(y)

@@ -131,6 +131,7 @@ def test_a_continued_filter_keeps_the_clock_of_the_series(timed):
             run(first, slice(2, 5))
 
 
+@pytest.mark.slow
 def test_chunks_and_back_ends_give_the_same_numbers(backend):
     whole = RegularizedAPF(MODEL, PRIOR, n_particles=1000, seed=3, backend="numpy").fit(Y)
     online = RegularizedAPF(MODEL, PRIOR, n_particles=1000, seed=3, backend=backend)
@@ -201,6 +202,7 @@ def test_sis_collapses_and_says_what_to_use():
 
 
 @pytest.mark.parametrize("kind", ["point", "constant", "collinear"])
+@pytest.mark.slow
 def test_a_singular_covariance_gives_a_finite_result_and_a_warning(kind, backend):
     sd = np.linspace(0.5, 2.0, 1 if kind == "point" else 500)
     draws = {"phi": np.linspace(0.9, 0.1, len(sd)), "sigma_x": sd}
