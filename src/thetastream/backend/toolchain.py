@@ -15,7 +15,7 @@ import numpy as np
 
 from thetastream.backend.bytecode import digest
 
-TESTED_RELEASES = ((0, 63), (0, 68))
+TESTED_RELEASES = ((0, 63), (0, 68))  # the first and the last
 
 # All that decides a kernel's machine code, beside its own source and types.
 FINGERPRINT = digest(

@@ -22,6 +22,7 @@ from thetastream.models.protocols import HasMaximizer, HasStatistics, Step, has,
 from thetastream.models.statistics import Layout
 from thetastream.numerics.arrays import assign, fill
 from thetastream.numerics.state import Record, record
+from thetastream.numerics.weights import total_of
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
@@ -137,7 +138,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
             p = unpack(theta, constraints.constants)
             status: int = collect(state.source, y, p, step, rng, flat)
             if status == READY:
-                status = OK if np.isfinite(flat.sum()) else NOT_FINITE
+                status = OK if np.isfinite(total_of(flat)) else NOT_FINITE
                 if status == OK and absorb(state.averaging, flat, theta, constraints):
                     record_iterate(theta, state.estimate, state.scalars, step.t)
             assign(row[: len(theta)], state.estimate)

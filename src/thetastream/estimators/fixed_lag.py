@@ -85,7 +85,7 @@ class FixedLag(Source):
             if now < lag or s["gap"] > lag:
                 return OK
 
-            slot = (now - lag) % size
+            slot = slot - lag if slot >= lag else slot + 2
             then = Step(
                 step.t - lag, state.clock[slot, 1], state.covariates[slot], state.clock[slot, 0]
             )
