@@ -1,8 +1,8 @@
 """Shorter LLVM code for what kernels are made of: indexing, counted loops and passing arrays.
 
 Numba writes some fifty instructions for ``a[i]`` and ninety for ``for i in range(n)``, in Python,
-and leaves LLVM to throw most of them away. That is most of the time that a kernel takes to compile.
-These are the common cases written directly, with the same meaning. All else goes to Numba.
+and leaves LLVM to throw most of them away. These are the common cases written directly, with the
+same meaning. All else goes to Numba.
 """
 
 import contextlib
@@ -126,6 +126,7 @@ class Lower(lowering.Lower):  # type: ignore[misc]
             super().delvar(name)
 
     def lower_expr(self, resty: Any, expr: Any) -> Any:
+        # A shortcut gives None for a case that it does not cover.
         shortcut = getattr(self, f"_short_{expr.op}", None)
         value = None if shortcut is None else shortcut(resty, expr)
         return super().lower_expr(resty, expr) if value is None else value
@@ -151,10 +152,8 @@ class Lower(lowering.Lower):  # type: ignore[misc]
 
     def _element(self, array_var: Any, index_var: Any) -> Any:
         """Return the address of one number in an array, or None for any other indexing."""
-        builder, kind, index_kind = (
-            self.builder,
-            *map(self.typeof, (array_var.name, index_var.name)),
-        )
+        builder = self.builder
+        kind, index_kind = self.typeof(array_var.name), self.typeof(index_var.name)
         is_tuple = isinstance(index_kind, types.BaseTuple)
         kinds = list(index_kind) if is_tuple else [index_kind]
         if not (
