@@ -13,11 +13,13 @@ import warnings, thetastream as ts
 warnings.simplefilter("ignore")
 model = ts.models.{model}()
 y = model.simulate({params}, 300, seed=1).y
-ts.estimators.{estimator}(model, {params}, backend="numba", seed=0, {options}).fit(y)
+method = ts.{estimator}(model, {params}, backend="numba", seed=0, {options})
+(getattr(method, "fit", None) or method.run)(y)
 """
 VOLATILITY = {"model": "StochasticVolatility", "params": {"phi": 0.9, "sigma": 0.3, "beta": 1}}
 AR1 = {"model": "LinearGaussianAR1", "params": {"phi": 0.9, "sigma_x": 1, "sigma_y": 1}}
 CASES = [
+    ("Bootstrap", VOLATILITY, ""),
     ("IOEM", VOLATILITY, ""),
     ("IF2", VOLATILITY, "n_iterations=1, n_particles=100"),
     ("OnlineMLE", VOLATILITY, ""),
@@ -41,7 +43,8 @@ def seconds(program, cache):
 def main():
     rows = []
     for estimator, case, options in CASES:
-        program = PROGRAM.format(estimator=estimator, options=options, **case)
+        home = "filters" if estimator == "Bootstrap" else "estimators"
+        program = PROGRAM.format(estimator=f"{home}.{estimator}", options=options, **case)
         with tempfile.TemporaryDirectory() as cache:
             first, *later = (seconds(program, cache) for _ in range(3))
         rows.append([estimator, case["model"], first, min(later)])
