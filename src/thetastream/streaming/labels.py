@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from thetastream.streaming.results import optional_import
+from thetastream._optional import optional_import
 
 
 def take_apart(index: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 import numpy as np
 
 from thetastream import plots
-from thetastream._optional import optional_import as optional_import
+from thetastream._optional import optional_import
 from thetastream._types import Backend, Indices
 from thetastream.streaming.display import html_table, text_table
 

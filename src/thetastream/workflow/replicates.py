@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from thetastream._optional import optional_import
 from thetastream._types import Array
-from thetastream.streaming.results import Result, optional_import
+from thetastream.streaming.results import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

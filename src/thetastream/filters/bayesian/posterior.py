@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from thetastream._optional import optional_import
 from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Seed
 from thetastream.filters.bayesian.sample import WeightedSample
@@ -14,7 +15,7 @@ from thetastream.models.parameters import format_values
 from thetastream.numerics.quantiles import weighted_quantile
 from thetastream.numerics.resampling import systematic
 from thetastream.numerics.seeding import generator
-from thetastream.streaming.results import Result, optional_import
+from thetastream.streaming.results import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

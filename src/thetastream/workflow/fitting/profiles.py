@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from thetastream import plots
+from thetastream._optional import optional_import
 from thetastream._types import Array
 from thetastream.estimators.result import Estimate
 from thetastream.streaming.display import html_table, text_table
-from thetastream.streaming.results import optional_import
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
