@@ -15,7 +15,7 @@ import numpy as np
 
 from thetastream._docstrings import documented
 from thetastream._options import whole_number
-from thetastream._types import Array, Backend, Seed
+from thetastream._types import Array, Backend, Kernel, Seed
 from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend, numba_installed
 from thetastream.data.batch import Batch, join
 from thetastream.errors import FilterError, NotEnoughDataError, warn
@@ -167,6 +167,10 @@ class Stream(Algorithm[R], Saveable):
     def _some_data(self) -> Batch | None:
         run, held = self._position[1:3]
         return run.opening if run is not None else join(held) if held else None
+
+    def _step(self, start: bool = False) -> Kernel | None:
+        run = self._current_run() if start else self._position.run
+        return None if run is None else self._kernel(run.opening, run.state)
 
     def _work_done(self) -> int:
         return self.n_observations
