@@ -9,7 +9,7 @@ import thetastream as ts
 
 ROOT = Path(ts.__file__).parent
 LAYERS = [
-    {"_types", "_options", "_optional", "_docstrings", "_moved", "errors"},
+    {"_types", "_options", "_optional", "_origins", "_docstrings", "_moved", "errors"},
     {"plots"},
     {"backend"},
     {"numerics"},
@@ -46,6 +46,6 @@ def test_no_layer_imports_a_later_one():
 
 
 def test_importing_loads_no_optional_package():
-    optional = "{'numba', 'pandas', 'matplotlib', 'tqdm', 'arviz', 'dask'}"
+    optional = "{'numba', 'pandas', 'matplotlib', 'tqdm', 'arviz', 'dask', 'loky', 'joblib'}"
     code = f"import sys, thetastream; print(sorted({optional} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -1,5 +1,6 @@
 """Import optional packages, and say which extra brings one that is missing."""
 
+import contextlib
 import importlib
 from typing import Any
 
@@ -12,3 +13,11 @@ def optional_import(module: str, extra: str) -> Any:
         raise ImportError(
             f'This needs {module.partition(".")[0]}. Install thetastream with its "{extra}" extra.'
         ) from error
+
+
+def first_installed(*modules: str) -> Any:
+    """Return the first of these modules that can be imported, or None."""
+    for module in modules:
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(module)
+    return None
