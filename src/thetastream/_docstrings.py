@@ -24,10 +24,12 @@ y
     The observations, time first: ``(T,)`` or ``(T, m)``, as an array, a Series, a DataFrame or an
     iterable. NaN is missing.
 times
-    The time of each observation; dates count in days. They must be evenly spaced unless the model
-    has ``uneven_times``.
+    The time of each observation; dates count in days. They must be evenly spaced, or follow a
+    calendar, unless the model has ``uneven_times``. Such a model takes a dated or numeric index of
+    ``y`` as the default.
 covariates
     One row for each observation, ``(T,)`` or ``(T, k)``. The model reads it as ``step.u``.
+    Indexed rows and named columns are matched by label. A value may be NaN where it is not used.
 level
     The probability that an interval covers, between 0 and 1.
 n_particles

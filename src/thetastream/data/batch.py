@@ -1,11 +1,12 @@
 """A checked stretch of data, and the position that a stream has reached."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from thetastream._types import Array, Flags
+from thetastream.data.tables import Names
 
 
 class Batch(NamedTuple):
@@ -15,6 +16,12 @@ class Batch(NamedTuple):
     covariates: Array  # (n, k)
     times: Array | None
     labels: Any  # a pandas index, or None
+    local_times: Array | None = None  # the wall clock's, if the times are dates
+    # What holds for the whole series up to the end of these rows, as in ``Cursor``.
+    columns: Names = None
+    covariate_columns: Names = None
+    calendars: Mapping[str, float] | None = None
+    timed_by_index: bool = False
 
     @property
     def size(self) -> int:
@@ -25,11 +32,12 @@ class Batch(NamedTuple):
         if start == 0 and (stop is None or stop >= self.size):
             return self
         part = slice(start, stop)
-        return Batch(
-            self.y[part],
-            self.covariates[part],
-            None if self.times is None else self.times[part],
-            None if self.labels is None else self.labels[part],
+        return self._replace(
+            y=self.y[part],
+            covariates=self.covariates[part],
+            times=None if self.times is None else self.times[part],
+            labels=None if self.labels is None else self.labels[part],
+            local_times=None if self.local_times is None else self.local_times[part],
         )
 
     def observed(self) -> Flags:
@@ -39,15 +47,22 @@ class Batch(NamedTuple):
 
 
 def join(batches: Sequence[Batch]) -> Batch:
-    """Return a copy of consecutive batches as one."""
+    """Return a copy of consecutive batches as one.
+
+    If only the later ones have times, the others open the series and count their rows.
+    """
+    y = np.concatenate([batch.y for batch in batches])
     times = [batch.times for batch in batches if batch.times is not None]
-    labels = [batch.labels for batch in batches]
-    labelled = all(part is not None for part in labels)
-    return Batch(
-        np.concatenate([batch.y for batch in batches]),
-        np.concatenate([batch.covariates for batch in batches]),
-        np.concatenate(times) if times else None,
-        labels[0].append(labels[1:]) if labelled else None,
+    counted = np.arange(len(y) - sum(map(len, times)) if times else 0.0)
+    local = [batch.local_times for batch in batches if batch.local_times is not None]
+    labels = [batch.labels for batch in batches if batch.labels is not None]
+    return batches[-1]._replace(
+        y=y,
+        covariates=np.concatenate([batch.covariates for batch in batches]),
+        times=np.concatenate([counted, *times]) if times else None,
+        labels=labels[0].append(labels[1:]) if len(labels) == len(batches) else None,
+        local_times=np.concatenate(local) if len(local) == len(batches) else None,
+        columns=next((batch.columns for batch in reversed(batches) if batch.columns), None),
     )
 
 
@@ -59,10 +74,14 @@ class Cursor(NamedTuple):
     shape: tuple[int, ...] | None = None  # of one observation
     n_covariates: int | None = None
     last_time: float = np.nan  # NaN if the stream has no times
-    spacing: float = np.nan
     last_label: Any = None
     lowest: Any = np.nan  # of each component
     highest: Any = np.nan
+    last_local_time: float = np.nan  # NaN unless the times are dates
+    columns: Names = None
+    covariate_columns: Names = None
+    calendars: Mapping[str, float] | None = None  # those on which the times are evenly spaced
+    timed_by_index: bool = False
 
     @property
     def varies(self) -> bool:
@@ -71,22 +90,20 @@ class Cursor(NamedTuple):
 
     def after(self, batch: Batch) -> "Cursor":
         """Return the cursor once a batch that is not empty has been taken in."""
-        last_time, spacing = self.last_time, self.spacing
-        if batch.times is not None:
-            if np.isnan(spacing):
-                gaps = np.diff(batch.times[:2], prepend=last_time)
-                spacing = next((float(gap) for gap in gaps if gap == gap), np.nan)
-            last_time = float(batch.times[-1])
         return Cursor(
             self.n_rows + batch.size,
             self.n_observed + int(np.count_nonzero(batch.observed())),
             batch.y.shape[1:],
             batch.covariates.shape[1],
-            last_time,
-            spacing,
+            np.nan if batch.times is None else float(batch.times[-1]),
             self.last_label if batch.labels is None else batch.labels[-1:].copy(deep=True),
             np.fmin(self.lowest, np.fmin.reduce(batch.y)),
             np.fmax(self.highest, np.fmax.reduce(batch.y)),
+            np.nan if batch.local_times is None else float(batch.local_times[-1]),
+            batch.columns or self.columns,
+            batch.covariate_columns,
+            batch.calendars,
+            batch.timed_by_index,
         )
 
 

@@ -38,14 +38,6 @@ def to_floats(data: Any, what: str = "observation", first: int = 0) -> Array:
     return floats
 
 
-def pandas_index(data: Any) -> Any:
-    """Return the index of a pandas Series or DataFrame, and None for anything else."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
-        return data.index
-    return None
-
-
 def _as_array(data: Any) -> np.ndarray[Any, Any]:
     if isinstance(data, np.ma.MaskedArray):
         kind = np.float64 if data.dtype.kind in "fiub" else object

@@ -11,6 +11,7 @@ from thetastream.errors import NotEnoughDataError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.starting import GUESS_SIZE, Start
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.streaming.algorithm import Outcome, R
 from thetastream.streaming.stream import MaxRows, Stream
 
@@ -55,6 +56,9 @@ class OnlineEstimator(Stream[R]):
         if self._start.free:
             diagnostics.check_informative(self._position.cursor)
         return super().result()
+
+    def _use(self) -> Use:
+        return Use(self._start.fixed)
 
     def _row_width(self, state: Any) -> int:
         return len(self._space.names)

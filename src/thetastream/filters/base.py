@@ -8,6 +8,7 @@ from thetastream import plots
 from thetastream._docstrings import documented
 from thetastream._types import Array, Backend, Seed
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import format_values
 from thetastream.streaming.algorithm import Outcome, R
 from thetastream.streaming.results import Result
@@ -82,6 +83,9 @@ class Filter(Stream[R]):
         """Filter ``y`` from the start. Every row is kept unless ``max_rows`` is a number."""
         max_rows = None if self.max_rows == "auto" else self._max_rows
         return self._start_afresh(y, times, covariates, max_rows)
+
+    def _use(self) -> Use:
+        return Use(self.params)
 
     def _describe(self, outcome: Outcome) -> dict[str, Any]:
         """Return the fields that all results share."""

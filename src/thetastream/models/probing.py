@@ -3,6 +3,7 @@
 Compiled code does not check bounds and NumPy broadcasts silently, so this runs before either.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,13 @@ from thetastream.models.statistics import Layout
 
 # Two counts, so that no state or observation dimension can be mistaken for the particle axis.
 PARTICLE_COUNTS = (7, 11)
+# What a model function raises when it is given arguments that do not suit it.
+FAILURES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+
+_FLOAT_STATES = (
+    " States are stored as floats, even if the samplers return integers. To index an array with "
+    "them, write table[x.astype(np.int64)]."
+)
 
 
 class Probe:
@@ -43,10 +51,12 @@ class Probe:
         try:
             with np.errstate(all="ignore"):
                 returned = function(self.model, name)(*copies)
-        except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
+        except FAILURES as error:
+            wants_integers = re.search(r"integer|int64|'invert'|'bitwise", str(error))
             raise ModelError(
                 f"{type(self.model).__name__}.{name} failed on {self.n} particles, an observation "
                 f"of shape {np.shape(self.y)} and {len(self.step.u)} covariates: {error}"
+                + ("." + _FLOAT_STATES if wants_integers else "")
             ) from error
         may_overwrite = name in ("sample_transition", "propose")
         for given, copy in zip(arguments, copies):
@@ -124,3 +134,22 @@ def probe(model: object, p: Params, y: Numeric, step: Step, names: Iterable[str]
     for one in probes:
         one.check(names)
     return probes[0]
+
+
+def outputs(model: object, name: str, y: Numeric, x: Any, p: Params, step: Step) -> list[Array]:
+    """Return as float arrays what a function gives at the states ``x``, always with one seed."""
+    rng, x = np.random.default_rng(0), np.array(x, dtype=np.float64)[()]
+    arguments = {
+        "sample_initial": (np.shape(x)[-1] if np.ndim(x) else 1, p, step, rng),
+        "sample_transition": (x, p, step, rng),
+        "sample_observation": (x, p, step, rng),
+        "log_observation": (y, x, p, step),
+        "log_transition": (x, x, p, step),
+        "transition_statistics": (x + 1.0, x, p, step),
+        "propose": (y, x, p, step, rng),
+        "initial_moments": (p, step),
+    }.get(name, (x, p, step))
+    with np.errstate(all="ignore"):
+        returned = function(model, name)(*arguments)
+    parts = returned if isinstance(returned, tuple | list) else (returned,)
+    return [np.array(part, dtype=np.float64) for part in parts]

@@ -229,9 +229,10 @@ def require(model: object, capability: type, user: str, otherwise: str = "") -> 
 def function(model: object, name: str, default: Kernel | None = None) -> Kernel:
     """Return one of a model's functions for a kernel to call, or ``default`` if it has none.
 
-    The samplers come with the model's sub-steps and resets built in.
+    The samplers come with the model's sub-steps and resets built in. The transition density and
+    the proposal of a model with uneven times are not called at ``dt = 0``.
     """
     found: Kernel | None = _usable(model, name) or default
     if found is None:
         raise ModelError(f"{type(model).__name__} does not define {name}.")
-    return whole_way(model, name, found) if name.startswith("sample_") else found
+    return whole_way(model, name, found)

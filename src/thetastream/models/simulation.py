@@ -9,12 +9,13 @@ import numpy as np
 from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Rng, Seed
 from thetastream.backend.selection import prepare
-from thetastream.data.batch import clock
-from thetastream.data.timing import check_spacing, read_covariates, read_times
+from thetastream.data.batch import Cursor, clock
 from thetastream.errors import ModelError
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Filterable, SamplesObservations, Step, function, require
+from thetastream.models.series import assemble
 from thetastream.numerics.arrays import as_rows, assign
 from thetastream.numerics.seeding import generator
 
@@ -49,11 +50,11 @@ def simulate(
     space = ParameterSpace(model)
     theta = space.vector(params)
     n = whole_number("n", n)
-    inputs = np.array(read_covariates(covariates, n, model.n_covariates, 0, None), order="C")
-    if times is not None:
-        times = read_times(times, n, 0)
-        check_spacing(times, np.nan, None if model.uneven_times else np.nan, 0)
-    table = clock(times, 0, n, np.nan, model.uneven_times)
+    use = Use(space.mapping(theta), draws=True)
+    blank = np.full((n, model.observation_size or 1), np.nan)
+    data = assemble(model, blank, None, times, covariates, Cursor(), use)
+    inputs = np.array(data.covariates, order="C")
+    table = clock(data.times, 0, n, np.nan, model.uneven_times)
     first = Step(0, 1.0, inputs[0], table[0, 0])
     shapes = probe(model, space.named(theta), np.nan, first, ["sample_transition"])
     y_shape = shapes.observation_shape()

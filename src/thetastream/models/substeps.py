@@ -53,9 +53,43 @@ def ruled_out_by(model: Any, name: str) -> str | None:
     return None
 
 
-def count_substeps(duration: float, longest: float) -> int:
-    """Return the fewest equal sub-steps that are no longer than ``longest``, but for rounding."""
-    return max(1, math.ceil(duration / longest - 1e-6))
+def count_substeps(duration: float, longest: float, end: float = 0.0) -> int:
+    """Return the fewest equal sub-steps that are no longer than ``longest``, but for rounding.
+
+    They span the ``duration`` before the time ``end``. With no ``longest``, there is always one.
+    """
+    if longest == math.inf:
+        return 1
+    if duration == 0.0:
+        return 0
+    count = math.ceil(duration / longest - 1e-6)
+    excess = duration - (count - 1) * longest
+    if excess < 0.5 * longest and excess < rounding(end, duration):
+        count -= 1
+    return max(1, count)
+
+
+def rounding(end: float, duration: float) -> float:
+    """Return how wrong the ``duration`` before ``end`` can be, if both its times were rounded.
+
+    They may have been, if both are float32 values or have a few decimals. Times with no more than
+    one decimal, or a rounding beyond a sixteenth of the duration, are taken at their word.
+    """
+    start, size = end - duration, max(abs(end), abs(end - duration))
+    error, most = 4e-16 * size, duration / 16.0
+    if _on_grid(start, end, 0.1):
+        return error
+    if size < 1e38 and float(np.float32(start)) == start and float(np.float32(end)) == end:
+        error = min(1.2e-7 * size, most)
+    for unit in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        if error < unit <= most and _on_grid(start, end, unit):
+            return 0.99 * unit  # a whole unit over is no rounding: the times could have been exact
+    return error
+
+
+def _on_grid(start: float, end: float, unit: float) -> bool:
+    off = max(abs(start - unit * np.rint(start / unit)), abs(end - unit * np.rint(end / unit)))
+    return bool(off <= 1e-15 * max(abs(start), abs(end)))
 
 
 def substep(step: Step, duration: float, i: int, count: int) -> Step:
@@ -64,11 +98,15 @@ def substep(step: Step, duration: float, i: int, count: int) -> Step:
     return Step(step.t, dt, step.u, step.time - (count - 1 - i) * dt)
 
 
-def whole_way(model: Any, name: str, sampler: Kernel) -> Kernel:
-    """Return ``sample_initial`` or ``sample_transition`` as it goes on to the observation."""
+def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
+    """Return a model's function as it goes on to the observation, however far off that is."""
+    if name in ("log_transition", "propose") and getattr(model, "uneven_times", False):
+        return _allowing_no_time(model, name, own)
+    if name not in ("sample_initial", "sample_transition"):
+        return own
     plan = stepping(model)
     if name == "sample_transition" and (plan.longest < math.inf or plan.accumulators):
-        cross = _crossing(sampler, plan)
+        cross = _crossing(own, plan)
 
         def sample_transition(x: Array, p: Params, step: Step, rng: Rng) -> Numeric:
             return cross(x, p, step, step.dt, rng)
@@ -78,11 +116,29 @@ def whole_way(model: Any, name: str, sampler: Kernel) -> Kernel:
         cross, lead_time = _crossing(model.sample_transition, plan), plan.lead_time
 
         def sample_initial(n: int, p: Params, step: Step, rng: Rng) -> Numeric:
-            x = sampler(n, p, Step(step.t, step.dt, step.u, step.time - lead_time), rng)
+            x = own(n, p, Step(step.t, step.dt, step.u, step.time - lead_time), rng)
             return cross(x, p, step, lead_time, rng)
 
         return sample_initial
-    return sampler
+    return own
+
+
+def _allowing_no_time(model: Any, name: str, own: Kernel) -> Kernel:
+    """Spare a density or a proposal ``dt = 0``, where the transition is a point mass."""
+    sample_transition = model.sample_transition
+
+    def log_transition(x_next: Array, x: Array, p: Params, step: Step) -> Numeric:
+        if step.dt == 0.0:  # of the move that was made; smoothers must not weigh another
+            return np.zeros(x.shape[-1])
+        return np.asarray(own(x_next, x, p, step), np.float64)
+
+    def propose(y: Numeric, x: Array, p: Params, step: Step, rng: Rng) -> tuple[Numeric, Numeric]:
+        if step.dt == 0.0:
+            return np.asarray(sample_transition(x, p, step, rng), np.float64), np.zeros(x.shape[-1])
+        moved, log_ratio = own(y, x, p, step, rng)
+        return np.asarray(moved, np.float64), np.asarray(log_ratio, np.float64)
+
+    return propose if name == "propose" else log_transition
 
 
 def _crossing(move: Kernel, plan: Stepping) -> Kernel:
@@ -95,10 +151,12 @@ def _crossing(move: Kernel, plan: Stepping) -> Kernel:
             if not -len(as_rows(x)) <= row < len(as_rows(x)):
                 raise IndexError("accumulators names a row that the state does not have")
             fill(as_rows(x)[row], 0.0)
-        count = count_substeps(duration, longest)
+        count = count_substeps(duration, longest, step.time)
+        if count == 0:
+            return x
         for i in range(count - 1):
             assign(x, move(x, p, substep(step, duration, i, count), rng))
-        # Returned as it is, so that a wrong shape is seen and not broadcast.
-        return move(x, p, substep(step, duration, count - 1, count), rng)
+        # Not copied into x, so that a wrong shape is seen and not broadcast.
+        return np.asarray(move(x, p, substep(step, duration, count - 1, count), rng), np.float64)
 
     return cross

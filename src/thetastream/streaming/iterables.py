@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from thetastream.data.batch import Batch, Cursor, join
+from thetastream.data.tables import as_table
 from thetastream.errors import DataError
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.streaming.reader import read_one
 
 _BLOCK = 512
@@ -22,6 +24,7 @@ def read_iterable(
     times: Any,
     covariates: Any,
     cursor: Cursor,
+    use: Use,
     take: Callable[[Batch], None],
 ) -> None:
     """Hand ``take`` the items in blocks. None is drawn past a bad one, or lost before it."""
@@ -43,7 +46,7 @@ def read_iterable(
             rows.clear()
             take(block)
 
-    items = _aligned(y, times, covariates)
+    items = _aligned(y, times, covariates, model.uneven_times and times is None)
     is_plain = False
     try:
         for value, time, inputs in items:
@@ -57,22 +60,22 @@ def read_iterable(
             else:
                 gather()
                 # Copied, because an iterable may yield the same array again with new values.
-                rows.append(join([read_one(model, value, time, inputs, cursor)]))
+                rows.append(join([read_one(model, value, time, inputs, cursor, use)]))
                 cursor = cursor.after(rows[-1])
-                is_plain = cursor.shape == () and times is None and covariates is None
+                is_plain = cursor.shape == () and rows[-1].times is None and covariates is None
             if len(rows) + len(numbers) >= _BLOCK:
                 hand_over()
     finally:
         hand_over()
 
 
-def _aligned(y: Iterable[Any], times: Any, covariates: Any) -> Iterator[tuple[Any, Any, Any]]:
+def _aligned(
+    y: Iterable[Any], times: Any, covariates: Any, keep_index: bool
+) -> Iterator[tuple[Any, Any, Any]]:
     """Yield each observation of an iterable with its time and covariates."""
     extras = {
-        name: itertools.repeat(None)
-        if v is None
-        else iter(np.asarray(v) if hasattr(v, "__array__") else v)
-        for name, v in (("times", times), ("covariates", covariates))
+        "times": itertools.repeat(None) if times is None else iter(as_table(times, "time").values),
+        "covariates": _rows(covariates, keep_index),
     }
     count = 0
     for count, value in enumerate(y, 1):
@@ -84,3 +87,16 @@ def _aligned(y: Iterable[Any], times: Any, covariates: Any) -> Iterator[tuple[An
     for name, given in (("times", times), ("covariates", covariates)):
         if hasattr(given, "__len__") and len(given) != count:
             raise DataError(f"{name} has {len(given)} rows, but there were {count} observations.")
+
+
+def _rows(covariates: Any, keep_index: bool) -> Iterator[Any]:
+    if covariates is None:
+        return itertools.repeat(None)
+    if not hasattr(covariates, "__array__"):
+        return (row for row in covariates)
+    table = as_table(covariates, "covariate")
+    values, index = np.asanyarray(table.values), table.index if keep_index else None
+    return (
+        table._replace(values=values[i : i + 1], index=None if index is None else index[i : i + 1])
+        for i in range(len(values))
+    )

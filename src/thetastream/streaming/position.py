@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream.data.batch import Batch, Cursor, join
+from thetastream.data.calendars import ELAPSED
 from thetastream.errors import FilterError
 from thetastream.numerics.seeding import generator
 from thetastream.streaming.algorithm import Algorithm
@@ -58,13 +59,18 @@ def from_contents(contents: Mapping[str, Any], algorithm: Algorithm[Any]) -> Pos
     """Return the position that ``to_contents`` described."""
     held, run = contents["held"], contents["run"]
     return Position(
-        Cursor(**contents["cursor"]),
+        _cursor(**contents["cursor"]),
         run and _resumed_run(run, algorithm, contents["entropy"]),
         held and tuple(Batch(**batch) for batch in held),
         contents["unreviewed"],
         contents["entropy"],
         contents["warned"],
     )
+
+
+def _cursor(spacing: float = np.nan, **fields: Any) -> Cursor:
+    # Format versions 1 and 2 knew one kind of even spacing.
+    return Cursor(**fields) if np.isnan(spacing) else Cursor(**fields, calendars={ELAPSED: spacing})
 
 
 def _run_contents(run: Run) -> dict[str, Any]:

@@ -1,17 +1,19 @@
 """Read users' data for one model into checked batches."""
 
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from thetastream._types import Array
 from thetastream.data.batch import Batch, Cursor
-from thetastream.data.timing import check_dates, check_spacing, read_covariates, read_times
-from thetastream.data.values import SLICE, pandas_index, to_floats
+from thetastream.data.tables import as_row, as_table, match_columns, row_label
+from thetastream.data.values import SLICE, to_floats
 from thetastream.errors import DataError, DataWarning
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.protocols import Step
+from thetastream.models.series import assemble
 
 # How many of the first rows a model gets to review.
 REVIEWED_ROWS = 100
@@ -32,33 +34,36 @@ def is_array(data: Any) -> bool:
 
 
 def read(
-    model: Model, y: Any, times: Any = None, covariates: Any = None, cursor: Cursor | None = None
+    model: Model,
+    y: Any,
+    times: Any = None,
+    covariates: Any = None,
+    cursor: Cursor | None = None,
+    use: Use | None = None,
 ) -> Batch:
-    """Check the rows that follow ``cursor``, or a whole series if there is none."""
+    """Check the rows that follow ``cursor``, or a whole series if there is none.
+
+    A ``Batch`` has been read already, and is returned as it is.
+    """
+    if isinstance(y, Batch):
+        return y
     cursor = cursor or Cursor()
-    first = cursor.n_rows
-    if not is_array(y):
-        y = list(y)
-    times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
-    values = _shaped(model, to_floats(y, "observation", first), cursor)
-    n, labels = len(values), pandas_index(y)
-    if n == 0:
+    table = as_table(y if is_array(y) else list(y), "observation")
+    values = _shaped(model, to_floats(table.values, "observation", cursor.n_rows), cursor)
+    if not len(values):
         return Batch(values, np.empty((0, 0)), None, None)
-    _check_support(model, values, first)
-    check_dates(labels, cursor.last_label, first)
-    if first and (times is None) != bool(np.isnan(cursor.last_time)):
-        raise DataError("Give times with every observation of a stream, or with none.")
-    if times is not None:
-        times = read_times(times, n, first)
-        spacing = None if model.uneven_times else cursor.spacing
-        check_spacing(times, cursor.last_time, spacing, first)
-    width = cursor.n_covariates if first else model.n_covariates
-    return Batch(values, read_covariates(covariates, n, width, first, labels), times, labels)
+    if table.loosely_named and values.ndim == 1:  # a series may go on under another name
+        table = table._replace(columns=None)
+    values, columns = match_columns(values, table, cursor.columns, "observation")
+    _check_support(model, values, cursor.n_rows)
+    batch = assemble(model, values, table.index, times, covariates, cursor, use or Use())
+    return batch._replace(columns=columns)
 
 
-def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor) -> Batch:
+def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor, use: Use) -> Batch:
     """Check a single observation, with its time and covariates."""
-    value = to_floats([y], "observation", cursor.n_rows)
+    row = as_row(y)
+    value = to_floats(row.values, "observation", cursor.n_rows)
     expected = _expected_shape(model, cursor)
     if value.shape == (1,) and np.isnan(value[0]) and expected:
         value = np.full((1, *expected), np.nan)
@@ -67,8 +72,10 @@ def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor) -
             f"The observation at position {cursor.n_rows} has shape {value.shape[1:]}; expected "
             f"{expected or 'a number'}. update takes one observation, and extend takes many."
         )
-    times, inputs = (None if v is None else [v] for v in (time, covariates))
-    return read(model, value, times, inputs, cursor)
+    index = row_label(y) if model.uneven_times and time is None else None
+    times = None if time is None else [time]
+    inputs = None if covariates is None else as_row(covariates)
+    return read(model, row._replace(values=value, index=index), times, inputs, cursor, use)
 
 
 def review(model: Model, y: Array) -> DataWarning | None:

@@ -20,7 +20,9 @@ from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend
 from thetastream.data.batch import Batch, join
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import ParameterSpace
+from thetastream.models.uneven import odd_gaps
 from thetastream.numerics.seeding import check_seed, generator, seed_sequence
 from thetastream.streaming.algorithm import Algorithm, Outcome, R
 from thetastream.streaming.checkpoint.saving import Saveable
@@ -46,11 +48,12 @@ ONE_OBSERVATION = """
 Parameters
 ----------
 y
-    A number, a vector ``(m,)``, or NaN if the observation is missing.
+    A number, a vector ``(m,)``, or NaN if the observation is missing. The components of a mapping
+    or a Series are matched by name.
 time
     Its time. Give one with every observation of a stream, or with none.
 covariates
-    Its covariates, a number or ``(k,)``.
+    Its covariates, a number, ``(k,)``, a mapping or a Series.
 """
 
 
@@ -66,6 +69,7 @@ class Stream(Algorithm[R], Saveable):
     progress = True
     _settled: Position
     _buffer: UpdateBuffer | None = None
+    _gaps_tried: tuple[Run | None, frozenset[bool]] = (None, frozenset())
 
     def __init__(self, model: Model, *, seed: Seed, backend: Backend, max_rows: MaxRows) -> None:
         self.model = check_is_model(model)
@@ -105,9 +109,10 @@ class Stream(Algorithm[R], Saveable):
             if self._autosave is not None:
                 self._save_if_due()
             return
-        batch = read_one(self.model, y, time, covariates, self._position.cursor)
+        batch = read_one(self.model, y, time, covariates, self._position.cursor, self._use())
         self._take(batch, self._max_rows)
         run, held, unreviewed = self._position[1:4]
+        is_alone = is_alone and batch.times is None
         if is_alone and is_plain(y) and run is not None and held is None and not unreviewed:
             # A user's schedule may have no values that far ahead; then updates stay unbuffered.
             with contextlib.suppress(LookupError, ValueError):
@@ -201,12 +206,12 @@ class Stream(Algorithm[R], Saveable):
         try:
             with Progress(type(self).__name__, None, self.progress) as bar:
                 if is_array(y):
-                    batch = read(self.model, y, times, covariates, cursor)
+                    batch = read(self.model, y, times, covariates, cursor, self._use())
                     bar.total = batch.size
                     self._take(batch, max_rows, bar)
                 else:
                     take = functools.partial(self._take_drawn, max_rows=max_rows, bar=bar)
-                    read_iterable(self.model, y, times, covariates, cursor, take)
+                    read_iterable(self.model, y, times, covariates, cursor, self._use(), take)
         except BaseException as error:
             if isinstance(error, FilterError | KeyboardInterrupt) or not is_array(y):
                 error.add_note(
@@ -271,6 +276,7 @@ class Stream(Algorithm[R], Saveable):
         if held is not None:
             held = (*held, join([chunk])) if len(held) < 256 else (join([*held, chunk]),)
         if run is not None and (held is None or self._may_yet_compile(run, horizon)):
+            self._check_gaps(run, chunk)
             run.advance(chunk, max_rows)
         elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= _LONGEST_WAIT):
             run = self._replay(join(held), horizon, max_rows)
@@ -288,10 +294,33 @@ class Stream(Algorithm[R], Saveable):
         complete = int(np.searchsorted(np.cumsum(data.observed()), self._opening_size)) + 1
         opening = join([data.rows(0, min(complete, _LONGEST_WAIT))])
         run = Run(self, opening, generator(self._position.entropy))
+        self._check_gaps(run, data)
         run.choose_backend(self.backend, horizon)
         while (done := run.trace.n_seen) < data.size:
             run.advance(data.rows(done, done + run.chunk_size), max_rows)
         return run
+
+    def _use(self) -> Use:
+        """Say what the method does with the rows, which decides the covariates that it needs."""
+        return Use()
+
+    def _check_gaps(self, run: Run, rows: Batch) -> None:
+        """Have the method check the model for each kind of gap in time, when it first comes."""
+        if rows.times is None or not self.model.uneven_times:
+            return
+        tried = self._gaps_tried[1] if self._gaps_tried[0] is run else frozenset()
+        for i, gap in odd_gaps(self.model, rows, run.last_time).items():
+            if (gap == 0.0) not in tried:
+                opening = run.opening
+                last = opening.size - 1.0 if opening.times is None else opening.times[-1]
+                row = rows.rows(i, i + 1)._replace(times=np.array([last + gap]), labels=None)
+                self._check_data(run.state, join([opening, row._replace(y=row.y * np.nan)]))
+                tried |= {gap == 0.0}
+        self._gaps_tried = (run, tried)
+
+    def _check_data(self, state: Any, data: Batch) -> None:
+        """Refuse the model if the run that has this state could not have opened with ``data``."""
+        self._init(data, generator(0))
 
     def _report(self, run: Run | None, final: bool = False) -> None:
         """Issue the warnings that this stream has not issued yet."""

@@ -18,6 +18,7 @@ from thetastream.estimators.bayes.sample import HEAD_SIZE, WeightedSample
 from thetastream.estimators.bayes.starting import (
     SeriesStart,
     check_particle_memory,
+    earlier_run,
     first_particles,
     in_series,
 )
@@ -25,6 +26,7 @@ from thetastream.filters.particle.parameter_particles import ParameterParticles
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm, explain_impossible, swarm_warnings
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import element, is_missing
 from thetastream.streaming.algorithm import Outcome
@@ -129,6 +131,10 @@ class BayesianFilter(Stream[FilteredPosterior]):
         It must reorder the lineage's families with the particles, and count its moves of the
         parameters there. ``extra`` is the part of the row that a subclass adds in ``_row_width``.
         """
+
+    def _use(self) -> Use:
+        earlier = earlier_run(self._prior)
+        return Use(self._prior.fixed, 0 if earlier is None else max(earlier.n_observations, 1))
 
     def _init(self, opening: Batch, rng: Rng) -> BayesState:
         swarm, particle_params, lineage, series = first_particles(

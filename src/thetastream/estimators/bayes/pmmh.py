@@ -36,6 +36,7 @@ from thetastream.filters.particle.swarm import Swarm, swarm_warnings, values_per
 from thetastream.models.base import Model
 from thetastream.models.probing import probe
 from thetastream.models.protocols import HasProposal, has
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.passes import MultiPass, PassState, Sweep
@@ -161,6 +162,7 @@ class PMMH(MultiPass[PMMHResult]):
         theta = np.median(self._target.theta(candidates[0]), axis=1)
         p, c, f = self._space.named(theta), self.n_chains, len(scales)
         shape = probe(self.model, p, *example(data), self._spec.functions).state_shape
+        check_gaps(self.model, p, data, self._spec.functions)
         runs = np.repeat(self._spec.init(shape).scalars, c)
         zeros = (np.zeros(size) for size in ((f, c), c, c, (*shape, c), c))
         return ChainState(

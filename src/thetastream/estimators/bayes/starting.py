@@ -19,6 +19,7 @@ from thetastream.filters.particle.parameter_particles import (
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.protocols import Step
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.resampling import systematic
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.reader import example
@@ -36,6 +37,11 @@ def check_particle_memory(spec: SwarmSpec, prior: Laws | Draws, shape: tuple[int
     spec.check_memory(math.prod(shape), 11.0 + 2 * len(prior.space.names))
 
 
+def earlier_run(prior: Laws | Draws) -> WeightedSample | None:
+    """Return the posterior whose series a filter goes on with, if its prior is one."""
+    return None if isinstance(prior, Laws) or prior.sample.states is None else prior.sample
+
+
 def first_particles(
     spec: SwarmSpec, prior: Laws | Draws, opening: Batch, memory: float, rng: Rng
 ) -> tuple[Swarm, ParameterParticles, Lineage, SeriesStart]:
@@ -51,9 +57,10 @@ def first_particles(
     shape = probe_parameter_particles(
         spec.model, np.median(theta, axis=1), *example(opening), spec.functions
     )
+    check_gaps(spec.model, prior.space.named(np.median(theta, axis=1)), opening, spec.functions)
     check_particle_memory(spec, prior, shape)
     swarm = spec.init(shape)
-    earlier = sample if sample is not None and sample.states is not None else None
+    earlier = earlier_run(prior)
     if earlier is not None:
         if earlier.states.shape[:-1] != shape:
             raise ParameterError(
@@ -76,15 +83,18 @@ def _series_start(earlier: WeightedSample | None, opening: Batch, uneven: bool) 
     if earlier.head is not None and earlier.head.shape == head.shape:
         head[...] = earlier.head
         _refuse_repeat(head[:offset], opening, offset)
-    if earlier.last_time is not None and opening.times is not None:
-        gap = float(opening.times[0]) - earlier.last_time
+    last_time = earlier.last_time
+    if last_time is None and opening.timed_by_index and opening.local_times is None:
+        last_time = offset - 1.0  # the index goes on counting the rows
+    if last_time is not None and opening.times is not None:
+        gap = float(opening.times[0]) - last_time
         if gap <= 0.0:
             raise DataError(
-                f"The prior is a posterior at time {earlier.last_time:g}, but the data begin at "
+                f"The prior is a posterior at time {last_time:g}, but the data begin at "
                 f"{opening.times[0]:g}. Pass only the observations that come after it."
             )
         first_dt = gap if uneven else 1.0
-    elif uneven and (earlier.last_time is None) != (opening.times is None):
+    elif uneven and (last_time is None) != (opening.times is None):
         raise DataError("Give times with both the prior's observations and these, or with neither.")
     time_offset = float(offset) if opening.times is None else 0.0
     return SeriesStart(head, record(offset=offset, time_offset=time_offset, first_dt=first_dt))

@@ -31,6 +31,7 @@ from thetastream.estimators.em.online_em import Scheduled
 from thetastream.estimators.em.parts import READY
 from thetastream.estimators.starting import Start
 from thetastream.models.maximization import maximizer
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import Step
@@ -143,6 +144,9 @@ class CompositeEM(StreamingEM):
         self._n_iterations = whole_number("n_iterations", n_iterations)
         self._mean_options = mean_options(average_from)
         check_before_data(source, self._start)
+
+    def _use(self) -> Use:
+        return super()._use()._replace(burns_in=self._source.z != 0, starts_anywhere=True)
 
     def _init(self, opening: Batch, rng: Rng) -> EMState:
         state = super()._init(opening, rng)

@@ -42,10 +42,12 @@ from thetastream.estimators.em.parts import READY
 from thetastream.estimators.result import Estimate
 from thetastream.models.base import Model
 from thetastream.models.maximization import check_maximizer, maximizer
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import Constraints, ParameterSpace, format_values
 from thetastream.models.probing import Probe, probe
 from thetastream.models.protocols import HasStatistics, SamplesObservations, Step, function, require
 from thetastream.models.statistics import TRANSITION, Layout, statistics_view
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import as_rows, assign, element, fill
 from thetastream.numerics.rng_state import get_rng_state, set_rng_state
 from thetastream.numerics.state import Record, record
@@ -259,6 +261,9 @@ class IndirectInference(OnlineEstimator[IndirectEstimate]):
         self._mean_options = mean_options(average_from)
         check_before_data(self._source, self._start)
 
+    def _use(self) -> Use:
+        return super()._use()._replace(burns_in=self._source.z != 0, starts_anywhere=True)
+
     def _init(self, opening: Batch, rng: Rng) -> IndirectState:
         space, source, theta = self._space, self._source, self._start.vector(opening.y)
         shapes = probe(self.model, space.named(theta), *example(opening), source.functions)
@@ -268,6 +273,7 @@ class IndirectInference(OnlineEstimator[IndirectEstimate]):
                 f"data's have shape {opening.y.shape[1:]}."
             )
         layout, constraints = shapes.layout(), space.constraints(self._start.fixed)
+        check_gaps(self.model, shapes.p, opening, ["transition_statistics"])
         check_maximizer(self.model, shapes, theta, source.has_initial_term)
         check_identified(self.model, source.splitting, theta, self._start.free)
         positions = np.flatnonzero(constraints.free).astype(np.int64)

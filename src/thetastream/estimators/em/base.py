@@ -28,6 +28,7 @@ from thetastream.models.parameters import Constraints, format_values
 from thetastream.models.probing import probe
 from thetastream.models.protocols import HasMaximizer, HasStatistics, Step, has, require
 from thetastream.models.statistics import Layout
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import assign, fill
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.weights import total_of
@@ -158,6 +159,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         p = self._space.named(theta)
         shapes = probe(self.model, p, *example(opening), self._source.functions)
         layout = shapes.layout()
+        check_gaps(self.model, p, opening, [*self._source.functions, "transition_statistics"])
         check_maximizer(self.model, shapes, theta, self._source.has_initial_term)
         return EMState(
             theta,

@@ -94,7 +94,7 @@ class FixedLag(Source):
             then = Step(
                 step.t - lag, state.clock[slot, 1], state.covariates[slot], state.clock[slot, 0]
             )
-            if now > lag:
+            if now > lag and then.dt > 0.0:
                 values = transition_statistics(paths[slot], paths[slot - 1], p, then)
                 add(flat, TRANSITION, values, swarm.weights, 1.0)
                 status = READY

@@ -89,7 +89,7 @@ class Paris(Source):
             status: int = paris(linked, y, p, step, rng)
             if status != OK or not near_observation(state.scalars, y):
                 return status
-            if swarm.scalars[0]["age"] > 1:
+            if swarm.scalars[0]["age"] > 1 and step.dt > 0.0:
                 own = transition_statistics(swarm.x, linked.parent_x, p, step)
                 other = transition_statistics(swarm.x, linked.rival_x, p, step)
                 for j in range(n_transition):

@@ -21,6 +21,7 @@ from thetastream.filters.particle.parameter_particles import (
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm, explain_impossible, new_swarm
 from thetastream.models.parameters import ParameterSpace, format_values
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.linalg import ridge_cholesky
 from thetastream.numerics.seeding import generator
 from thetastream.streaming.loop import OK
@@ -80,6 +81,7 @@ class RandomWalk:
         shape = probe_parameter_particles(
             self.spec.model, theta, *example(data), self.spec.functions
         )
+        check_gaps(self.spec.model, space.named(theta), data, self.spec.functions)
         state = np.zeros(shape or 0)
         unit = self.units(space, theta, state, data)
         cov = self._sizes.matrix(unit * np.where(self.walks, step_size, _INITIAL_VALUE_SIZE))

@@ -33,12 +33,13 @@ from thetastream.filters.grid.lattice import (
     lattice_warnings,
     track_truncation,
 )
-from thetastream.filters.grid.regridding import regridder
+from thetastream.filters.grid.regridding import regridder, stayer
 from thetastream.models import protocols
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Step, has, require
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import fill, is_missing
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.weights import weighted_mean, weighted_variance
@@ -122,6 +123,7 @@ class LatticeSpec:
         unpack = ParameterSpace(self.model).unpack
         reuse = banded_step(self.model, unpack)
         regrid = regridder(self.model, unpack, self._has_initial)
+        stay = stayer(self.model, unpack)
         diffuse = bool(self.model.diffuse)
 
         def advance(
@@ -137,9 +139,13 @@ class LatticeSpec:
             if diffuse and s["n"] == 0 and is_missing(y):
                 fill(terms, 0.0)
                 return OK
-            fits = 1 < s["n"] <= lattice.bands.shape[1]
+            stays = step.dt == 0.0 and s["n"] > 0
+            fits = 1 < s["n"] <= lattice.bands.shape[1] and not stays
             if not (fits and reuse(lattice, thetas, constants, y, step, terms)):
-                imbalance = regrid(lattice, thetas, constants, y, step, rng, terms)
+                if stays:
+                    imbalance = stay(lattice, thetas, constants, y, step, rng, terms)
+                else:
+                    imbalance = regrid(lattice, thetas, constants, y, step, rng, terms)
                 if not terms[0] > -np.inf:
                     return NO_MASS
                 s["stored"] = False
@@ -233,7 +239,9 @@ class Grid(Filter[GridResult]):
         self._spec = LatticeSpec(model, resolution, max_nodes)
 
     def _init(self, opening: Batch, rng: Rng) -> GridState:
-        self._spec.check(self._space.named(self._theta), *example(opening))
+        p = self._space.named(self._theta)
+        self._spec.check(p, *example(opening))
+        check_gaps(self.model, p, opening, ["log_transition"])
         thetas, constants = self._theta[None].copy(), self._space.constants.copy()
         return GridState(thetas, constants, self._spec.init(1), record(loglik=0.0))
 

@@ -93,6 +93,57 @@ def regridder(model: Model, unpack: Kernel, has_initial: bool) -> Kernel:
     return regrid
 
 
+def stayer(model: Model, unpack: Kernel) -> Kernel:
+    """Return a kernel like ``regrid`` for a repeated time, when the state has not moved."""
+    log_observation = function(model, "log_observation")
+
+    def stay(
+        lattice: Lattice,
+        thetas: Array,
+        constants: Array,
+        y: Numeric,
+        step: Step,
+        rng: Rng,
+        terms: Array,
+    ) -> float:
+        s, last = lattice.scalars[0], len(thetas)
+        fill(terms, 0.0)
+        if is_missing(y):
+            return 0.0
+        while True:
+            n = s["n"]
+            for b in range(last + 1):
+                own, p = b % last, unpack(thetas[b % last], constants)
+                nodes = lattice.nodes[:n] if n > 1 else lattice.atoms[own : own + 1]
+                log_weights = np.log(lattice.weights[b][:n]) + log_observation(y, nodes, p, step)
+                fill(lattice.pending[b], 0.0)
+                log_total = normalize(log_weights, lattice.pending[b][:n])[0]
+                if b < last:
+                    terms[b] = log_total - np.log(lattice.weights[b][:n].sum())
+            imbalance = trapezoid.roughness(lattice.pending[0][:n]) if n > 1 else 0.0
+            if imbalance <= BALANCED or 2 * n > len(lattice.nodes):
+                break
+            _subdivide(lattice)
+        for b in range(last + 1):
+            share = 1.0 if b < last else math.exp(log_total - terms[0])
+            trapezoid.scale_into(lattice.pending[b], share, lattice.weights[b], n)
+        return imbalance
+
+    return stay if model.uneven_times else _never
+
+
+def _never(
+    lattice: Lattice,
+    thetas: Array,
+    constants: Array,
+    y: Numeric,
+    step: Step,
+    rng: Rng,
+    terms: Array,
+) -> float:
+    return 0.0
+
+
 def _flat(x: Array, p: Params, step: Step) -> Array:
     return np.zeros(len(x))
 

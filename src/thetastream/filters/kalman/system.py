@@ -9,6 +9,7 @@ from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Filterable, function, has
+from thetastream.models.uneven import check_unit_steps
 from thetastream.streaming.reader import example
 
 
@@ -34,6 +35,8 @@ def checked_matrices(model: Model, p: Params, data: Batch | None = None) -> matr
             f"{owner}'s matrices take data of shape (T, {m}) and {k} covariates, not "
             f"(T, {data.y[0].size}) and {data.covariates.shape[1]}."
         )
+    if data is not None:
+        check_unit_steps(model, data)
     return system
 
 

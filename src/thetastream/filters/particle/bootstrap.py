@@ -32,6 +32,7 @@ from thetastream.models.base import Model
 from thetastream.models.parameters import format_values
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Step
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import fill
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.algorithm import Outcome
@@ -97,6 +98,7 @@ class ParticleFilter(Filter[ParticleResult]):
     def _init(self, opening: Batch, rng: Rng) -> ParticleState:
         p = self._space.named(self._theta)
         shape = probe(self.model, p, *example(opening), self._spec.functions).state_shape
+        check_gaps(self.model, p, opening, self._spec.functions)
         return ParticleState(
             self._theta.copy(),
             self._space.constants.copy(),

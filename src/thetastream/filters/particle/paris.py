@@ -23,7 +23,7 @@ from thetastream.backend.forms import loop_form
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.protocols import Step, function
-from thetastream.numerics.arrays import assign, reorder
+from thetastream.numerics.arrays import assign, fill, reorder
 from thetastream.numerics.resampling import systematic
 from thetastream.numerics.weights import weighted_mean
 
@@ -91,6 +91,8 @@ def paris_step(spec: SwarmSpec) -> Kernel:
             own = log_transition(swarm.x, linked.parent_x, p, step)
             other = log_transition(swarm.x, linked.rival_x, p, step)
             _share(own, other, linked.shares)
+            if step.dt == 0.0:  # no time has passed, so only its parent leads to a particle
+                fill(linked.shares, 0.0)
             assign(linked.log_move, backward_average(own, other, linked.shares))
             _inherit(linked.sums, linked.parents, linked.rivals, linked.shares)
         return status

@@ -9,11 +9,10 @@ from scipy.special import ndtri
 
 from thetastream import plots
 from thetastream._docstrings import documented
-from thetastream._optional import optional_import
 from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Backend, Rng, Seed
-from thetastream.data.batch import Batch, Cursor, clock
-from thetastream.errors import DataError, ModelError, NotEnoughDataError
+from thetastream.data.batch import Batch, clock
+from thetastream.errors import ModelError, NotEnoughDataError
 from thetastream.filters.kalman.filter import Kalman
 from thetastream.filters.particle.auxiliary import Auxiliary
 from thetastream.filters.particle.bootstrap import ParticleResult
@@ -27,10 +26,11 @@ from thetastream.models.protocols import (
     has,
     require,
 )
+from thetastream.models.uneven import suits_matrices
 from thetastream.numerics.resampling import systematic
 from thetastream.numerics.seeding import generator, seed_sequence
-from thetastream.streaming.reader import read
 from thetastream.streaming.results import Result
+from thetastream.workflow.postfit.future import future_rows
 from thetastream.workflow.postfit.inputs import POSTFIT_ARGUMENTS, Engine, Inputs, Values
 from thetastream.workflow.postfit.predictive import propagate_moments
 
@@ -100,7 +100,8 @@ def forecast(
     horizon
         How many observations to forecast.
     future_times, future_covariates
-        One row for each step ahead. The times are needed only by a model with uneven ones.
+        One row for each step ahead. The times are needed only by a model with uneven ones, unless
+        it took them from a regular index. Covariates are matched by their names and dates.
 
     Examples
     --------
@@ -110,13 +111,15 @@ def forecast(
     """
     inputs = Inputs(model, params, y, times, covariates, engine)
     level, data = real_number("level", level, 0.0, 1.0), inputs.data
-    future = _future(inputs, whole_number("horizon", horizon), future_times, future_covariates)
+    future = future_rows(inputs, whole_number("horizon", horizon), future_times, future_covariates)
     is_transformed = has(model, TransformsObservations)
     if engine == "kalman" and is_transformed:
         raise ModelError("The Kalman filter forecasts transformed data only. Leave engine out.")
-    if inputs.exact and not is_transformed:
+    last_time = data.size - 1.0 if data.times is None else data.times[-1]
+    is_exact = engine == "kalman" or (inputs.exact and suits_matrices(model, future, last_time))
+    if is_exact and not is_transformed:
         past = inputs.filtered(kalman := Kalman(model, inputs.params, backend=backend))
-        kalman._take(future, None)
+        kalman._take(future._replace(labels=None), None)
         method, laws = "KalmanForecast", _exact(inputs, future, kalman.result(), level)
     else:
         require(model, SamplesObservations, "forecast")
@@ -124,27 +127,13 @@ def forecast(
         options: Mapping[str, Any] = {"n_particles": n_particles, "backend": backend}
         past = inputs.filtered(Auxiliary(model, inputs.params, seed=entropy, **options), 2)
         rng = generator(entropy, _FORECAST_STREAM)
-        method, laws = "ParticleForecast", _simulated(inputs, future, past, level, rng)
+        method, laws = "ParticleForecast", _simulated(inputs, future, last_time, past, level, rng)
     if np.isinf(past.var[-1]).any():
         raise NotEnoughDataError("The data do not pin down the diffuse state, so nothing follows.")
     fields = inputs.fields(past, method)
-    fields.update(steps=data.size + np.arange(future.size), index=_onward(data.labels, future.size))
+    fields.update(steps=data.size + np.arange(future.size), index=future.labels)
     fields.update(laws)
     return Forecast(**fields, level=level)
-
-
-def _future(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Batch:
-    cursor = Cursor().after(inputs.data)
-    if times is None and inputs.data.times is not None:
-        if inputs.model.uneven_times:
-            raise DataError("This model takes uneven times, so give future_times.")
-        times = cursor.last_time + np.nan_to_num(cursor.spacing, nan=1.0) * np.arange(
-            1, horizon + 1
-        )
-    if covariates is None and cursor.n_covariates:
-        raise DataError(f"Give future_covariates, of shape ({horizon}, {cursor.n_covariates}).")
-    missing = np.full((horizon, *inputs.data.y.shape[1:]), np.nan)
-    return read(inputs.model, missing, times, covariates, cursor)
 
 
 def _exact(inputs: Inputs, future: Batch, filtered: Any, level: float) -> dict[str, Array]:
@@ -160,10 +149,9 @@ def _exact(inputs: Inputs, future: Batch, filtered: Any, level: float) -> dict[s
 
 
 def _simulated(
-    inputs: Inputs, future: Batch, past: ParticleResult, level: float, rng: Rng
+    inputs: Inputs, future: Batch, last_time: float, past: ParticleResult, level: float, rng: Rng
 ) -> dict[str, Array]:
     model, data = inputs.model, inputs.data
-    last_time = data.size - 1.0 if data.times is None else data.times[-1]
     table = clock(future.times, data.size, future.size, last_time, model.uneven_times)
     chosen = np.empty(len(past.weights), dtype=np.int64)
     systematic(past.weights, rng, chosen)
@@ -177,18 +165,3 @@ def _simulated(
         rows.append((draws.mean(-1), draws.var(-1), *ends, x.mean(-1), x.var(-1)))
     names = ("mean", "var", "lower", "upper", "state_mean", "state_var")
     return {name: np.array(column, dtype=float) for name, column in zip(names, zip(*rows))}
-
-
-def _onward(index: Any, horizon: int) -> Any:
-    """Return the labels that follow an index, if it is regular enough to say."""
-    if index is None:
-        return None
-    pandas, kind = optional_import("pandas", "examples"), index.inferred_type
-    if kind == "period":
-        return pandas.period_range(index[-1] + 1, periods=horizon, name=index.name)
-    if kind == "datetime64" and (rule := index.freq or (len(index) > 2 and index.inferred_freq)):
-        return pandas.date_range(index[-1], periods=horizon + 1, freq=rule, name=index.name)[1:]
-    gaps = np.unique(np.diff(index)) if kind in ("integer", "floating") else np.empty(0)
-    if len(gaps) == 1:
-        return pandas.Index(index[-1] + gaps[0] * np.arange(1, horizon + 1), name=index.name)
-    return None

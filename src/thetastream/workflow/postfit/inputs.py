@@ -1,14 +1,15 @@
 """The arguments that smoothing, forecasts and residuals share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 from thetastream._options import one_of
 from thetastream.data.batch import Batch
 from thetastream.errors import NotEnoughDataError
 from thetastream.models.base import Model, check_is_model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import IsLinearGaussian, has
+from thetastream.models.uneven import suits_matrices
 from thetastream.streaming.reader import read
 from thetastream.streaming.results import Result
 from thetastream.streaming.stream import Stream
@@ -26,11 +27,13 @@ class Inputs:
         self.model, self.space = check_is_model(model), ParameterSpace(model)
         theta = self.space.vector(params.params if isinstance(params, Result) else params)
         self.params, self.p = self.space.mapping(theta), self.space.named(theta)
-        self.data: Batch = read(model, y, times, covariates)
+        times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
+        self.times, self.covariates = times, covariates  # as they were given, with their labels
+        self.data: Batch = read(model, y, times, covariates, use=Use(self.params))
         if not self.data.size:
             raise NotEnoughDataError("The data are empty.")
         one_of("engine", engine, ("auto", "kalman", "particles"))
-        self.exact = engine == "kalman" or (engine == "auto" and has(model, IsLinearGaussian))
+        self.exact = engine == "kalman" or (engine == "auto" and suits_matrices(model, self.data))
 
     def filtered(self, stream: Stream[Any], max_rows: int | None = None) -> Any:
         """Return a new filter's result for the data."""

@@ -14,6 +14,7 @@ from thetastream.estimators.composite.segments.smoother import NO_DENSITY, Smoot
 from thetastream.estimators.composite.segments.window import Splitting, Window, cut, push
 from thetastream.filters.base import Filter
 from thetastream.models.base import Model
+from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.state import Record, record
@@ -48,6 +49,9 @@ class SegmentLikelihood(Filter[R]):
         super().__init__(smoother.model, params, seed=seed, backend=backend, max_rows=max_rows)
         self._smoother, self._splitting, self._z = smoother, splitting, whole_number("z", z, 0)
         self._allow_impossible = bool(allow_impossible)
+
+    def _use(self) -> Use:
+        return super()._use()._replace(burns_in=self._z != 0, starts_anywhere=True)
 
     def _init(self, opening: Batch, rng: Rng) -> LikelihoodState:
         p, n_states = self._space.named(self._theta), self._z + self._splitting.longest

@@ -23,6 +23,7 @@ from thetastream.models.block_proposal import HasBlockProposal, Steps
 from thetastream.models.probing import Probe, probe
 from thetastream.models.protocols import function, require
 from thetastream.models.statistics import Layout
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import add_to, as_rows, assign, fill, is_missing, reorder, store
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
@@ -48,6 +49,7 @@ class Sequential(Smoother):
 
     def init(self, p: Params, opening: Batch, n_states: int) -> SampledState:
         shape = probe(self.model, p, *example(opening), self.spec.functions).state_shape
+        check_gaps(self.model, p, opening, self.spec.functions)
         d = math.prod(shape)
         self.check_memory(n_states, d)
         swarm = self.spec.init(shape)

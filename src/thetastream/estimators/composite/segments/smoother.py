@@ -79,7 +79,7 @@ def row_adder(model: Model, layout: Layout) -> Kernel:
         step: Step,
         count: float,
     ) -> None:
-        if kind == TRANSITION:
+        if kind == TRANSITION and step.dt > 0.0:
             add(flat, TRANSITION, transition_statistics(x, before, p, step), weights, count)
         elif kind == INITIAL:
             add(flat, INITIAL, initial_statistics(x, p, step), weights, count)

@@ -1,0 +1,89 @@
+"""Refuse the functions of a model that cannot follow its transition over gaps in time."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thetastream._types import Array, Params
+from thetastream.data.batch import Batch
+from thetastream.errors import ModelError
+from thetastream.models.probing import FAILURES, outputs
+from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, has
+
+if TYPE_CHECKING:
+    from thetastream.models.base import Model
+
+_OF_TRANSITION = ("log_transition", "transition_statistics", "propose", "transition_moments")
+_NEED_A_DENSITY = ("log_transition", "transition_statistics")
+_PARTICLES = 16
+
+
+def odd_gaps(model: "Model", data: Batch, previous: float = np.nan) -> dict[int, float]:
+    """Return by row the first ``dt`` that is zero, and the first other one that is not 1."""
+    if data.times is None or not model.uneven_times:
+        return {}
+    gaps = np.diff(data.times, prepend=previous)
+    slack = 1e-6 + np.minimum(1.2e-7 * np.abs(data.times), 1e-4)  # enough for float32 times
+    kinds = (gaps == 0.0, (gaps > 0.0) & (np.abs(gaps - 1.0) > slack))
+    return {int(i): float(gaps[i]) for i in sorted(np.argmax(k) for k in kinds if k.any())}
+
+
+def suits_matrices(model: "Model", data: Batch, previous: float = np.nan) -> bool:
+    """Tell whether a model has matrices, and they describe every step of these data."""
+    return has(model, IsLinearGaussian) and not odd_gaps(model, data, previous)
+
+
+def check_unit_steps(model: "Model", data: Batch, previous: float = np.nan) -> None:
+    """Refuse to apply ``matrices`` to gaps other than one unit of time."""
+    for gap in odd_gaps(model, data, previous).values():
+        raise ModelError(
+            f"{type(model).__name__} takes uneven times, and these have a gap of {gap:g}, but its "
+            "matrices(p) describe one unit of time alone. Put the data on a grid of unit steps, "
+            "with NaN between, or use a method that needs no matrices: a particle filter, "
+            'engine="grid" or "particles", smoother="fixed_lag" or e_step="smc".'
+        )
+
+
+def check_gaps(model: "Model", p: Params, data: Batch, names: Iterable[str]) -> None:
+    """Refuse those of the named functions that would be wrong for the gaps in the data."""
+    used = [name for name in names if name in _OF_TRANSITION]
+    for row, gap in odd_gaps(model, data).items() if used and has(model, Filterable) else ():
+        y = np.where(np.isnan(data.y[row]), 1.0, data.y[row])[()]
+        time = float(np.asarray(data.times)[row])
+        step = Step(row, gap, data.covariates[row].copy(), time)
+        x = outputs(model, "sample_initial", y, np.empty(_PARTICLES), p, step._replace(dt=1.0))[0]
+        x = outputs(model, "sample_transition", y, x, p, step._replace(dt=1.0))[0]
+        for name in used:
+            if gap == 0.0 and name in _NEED_A_DENSITY and _moves_at_once(model, x, p, step):
+                raise ModelError(
+                    f"The data repeat a time, and {type(model).__name__}.sample_transition moves "
+                    f"the state even when dt = 0, so this method cannot use {name} there. Use "
+                    "ts.filters.Bootstrap or ts.estimators.IF2."
+                )
+            if _reads_dt(model, "sample_transition", y, x, p, step) and not _reads_dt(
+                model, name, y, x, p, step
+            ):
+                raise ModelError(
+                    f"The times have a gap of {gap:g}, and {type(model).__name__}.{name} ignores "
+                    f"step.dt, which sample_transition honours. Make it use step.dt, or set {name} "
+                    "= None to switch it off."
+                )
+
+
+def _moves_at_once(model: "Model", x: Array, p: Params, step: Step) -> bool:
+    moved = outputs(model, "sample_transition", np.nan, x, p, step)[0]
+    return bool((np.abs(moved - x) > 1e-9 * np.abs(x).max()).any())
+
+
+def _reads_dt(model: "Model", name: str, y: Any, x: Array, p: Params, step: Step) -> bool:
+    x = x[..., 0][()] if name == "transition_moments" else x
+    try:
+        one, other = (outputs(model, name, y, x, p, step._replace(dt=dt)) for dt in (1.0, 2.7))
+    except FAILURES:
+        return True
+    # Statistics that are the same for every state stand for a transition with nothing to learn.
+    is_blank = name == "transition_statistics" and not any(np.ptp(part) for part in one)
+    return is_blank or not all(
+        np.array_equal(a, b) and np.isfinite(a).any() for a, b in zip(one, other)
+    )
