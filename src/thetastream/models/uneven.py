@@ -45,8 +45,13 @@ def check_unit_steps(model: "Model", data: Batch, previous: float = np.nan) -> N
         )
 
 
-def check_gaps(model: "Model", p: Params, data: Batch, names: Iterable[str]) -> None:
-    """Refuse those of the named functions that would be wrong for the gaps in the data."""
+def check_gaps(
+    model: "Model", p: Params, data: Batch, names: Iterable[str], may_move: bool = False
+) -> None:
+    """Refuse those of the named functions that would be wrong for the gaps in the data.
+
+    ``may_move`` is for a method that copes with a state that moves at a repeated time.
+    """
     used = [name for name in names if name in _OF_TRANSITION]
     for row, gap in odd_gaps(model, data).items() if used and has(model, Filterable) else ():
         y = np.where(np.isnan(data.y[row]), 1.0, data.y[row])[()]
@@ -55,7 +60,8 @@ def check_gaps(model: "Model", p: Params, data: Batch, names: Iterable[str]) -> 
         x = outputs(model, "sample_initial", y, np.empty(_PARTICLES), p, step._replace(dt=1.0))[0]
         x = outputs(model, "sample_transition", y, x, p, step._replace(dt=1.0))[0]
         for name in used:
-            if gap == 0.0 and name in _NEED_A_DENSITY and _moves_at_once(model, x, p, step):
+            must_stay = gap == 0.0 and name in _NEED_A_DENSITY and not may_move
+            if must_stay and _moves_at_once(model, x, p, step):
                 raise ModelError(
                     f"The data repeat a time, and {type(model).__name__}.sample_transition moves "
                     f"the state even when dt = 0, so this method cannot use {name} there. Use "

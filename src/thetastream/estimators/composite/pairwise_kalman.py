@@ -94,7 +94,7 @@ class PairwiseKalman(SegmentLikelihood[FilterResult]):
         ``y`` may have any length from 2. The pair's log density is ``loglik``, and the last of
         ``loglik_terms``. The stream is left as it was.
         """
-        data, z = read(self.model, y, times, covariates), self._z
+        data, z = read(self.model, y, times, covariates, use=self._use()), self._z
         if data.size < 2:
             raise NotEnoughDataError(f"A pair needs at least two rows, not {data.size}.")
         p, size = self._space.named(self._theta), data.size
