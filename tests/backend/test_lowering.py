@@ -99,7 +99,9 @@ def test_tables_reach_every_array_and_refuse_other_types():
     def state(n, dtype=np.int64):
         own = Own((np.arange(n, dtype=dtype), np.arange(6.0).reshape(2, 3).T), np.ones(n, bool))
         belief = Belief(*(k * np.arange(4.0).reshape(2, 2) for k in range(4)))
-        return KalmanState(own, (), belief, Evidence(*np.ones((3, n, 2))), record(a=1, total=0.5))
+        return KalmanState(
+            own, (), belief, Evidence(*np.ones((3, n, 2))), record(a=1, total=0.5), ()
+        )
 
     run = compiled(read, state(3), tables=(0,))
     for n in (3, 8):

@@ -6,6 +6,7 @@ Nothing here raises on a singular matrix, because compiled code cannot recover f
 import math
 
 import numpy as np
+import scipy
 
 from thetastream._types import Array
 from thetastream.backend.forms import loop_form, short_loops
@@ -63,6 +64,32 @@ def cholesky(matrix: Array) -> Array:
     return factor
 
 
+def square_root(cov: Array) -> Array:
+    """Return ``S`` with ``S S' = cov``, for a covariance of any rank. An indefinite one gets NaN.
+
+    It is the Cholesky factor, unless a component is nearly fixed by those before it. That one then
+    waits for the others, since dividing by what is left of its variance would magnify rounding.
+    """
+    d = len(cov)
+    root, rest = np.zeros((d, d)), cov.copy()
+    for column in range(d):
+        pivot, best = -1, 4e-16 * d
+        for i in range(d):
+            if best < 1e-2 and cov[i, i] > 0.0 and rest[i, i] > best * cov[i, i]:
+                pivot, best = i, rest[i, i] / cov[i, i]
+        if pivot < 0:
+            break
+        loadings, variance = rest[pivot].copy(), rest[pivot, pivot]
+        add_outer(rest, -1.0 / variance, loadings, loadings)
+        for i in range(d):
+            root[i, column] = loadings[i] / math.sqrt(variance)
+            rest[i, pivot] = rest[pivot, i] = 0.0
+    for i in range(d):
+        if not (rest[i, i] >= -1e-8 * cov[i, i] and cov[i, i] < np.inf):
+            root[i, i] = np.nan
+    return root
+
+
 def cholesky_solve(factor: Array, right: Array) -> Array:
     """Solve ``factor @ factor.T @ x = right`` for a matrix ``right``."""
     d = len(factor)
@@ -101,3 +128,35 @@ def ridge_cholesky(cov: Array) -> Array:
     for j in range(len(cov)):
         raised[j, j] *= 1.0 + _RIDGE
     return cholesky(raised)
+
+
+def add_outer(out: Array, scale: float, a: Array, b: Array) -> None:
+    """Add ``scale`` times the outer product of two vectors, which must not overlap ``out``."""
+    out += (scale * a)[:, None] * b
+
+
+@loop_form(add_outer)
+def _add_outer(out: Array, scale: float, a: Array, b: Array) -> None:
+    for i in range(len(a)):
+        for j in range(len(b)):
+            out[i, j] += scale * a[i] * b[j]
+
+
+def triangularize(matrix: Array) -> None:
+    """Rotate the columns of a wide or square ``M`` until it is lower triangular; ``M M'`` stays."""
+    matrix[...] = scipy.linalg.lapack.dgeqrf(matrix.T)[0].T  # np.linalg.qr's checks cost more
+    for i in range(len(matrix)):
+        matrix[i, i + 1 :] = 0.0
+
+
+@loop_form(triangularize)
+def _triangularize(matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(i + 1, matrix.shape[1]):
+            if matrix[i, j] * matrix[i, j] != 0.0:
+                radius = math.sqrt(matrix[i, i] * matrix[i, i] + matrix[i, j] * matrix[i, j])
+                cos, sin = matrix[i, i] / radius, matrix[i, j] / radius
+                for row in range(i, len(matrix)):
+                    a, b = matrix[row, i], matrix[row, j]
+                    matrix[row, i], matrix[row, j] = cos * a + sin * b, cos * b - sin * a
+            matrix[i, j] = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from thetastream._types import Array
 from thetastream.estimators.composite.segments.window import Splitting
-from thetastream.filters.kalman import gaussian
+from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import kalman_step
 from thetastream.filters.kalman.system import untransformed
 from thetastream.models import matrices
@@ -90,9 +90,12 @@ def _simulate(system: _System, length: int, rng: np.random.Generator) -> tuple[A
 def _log_densities(system: _System, y: Array, inputs: Array) -> list[float]:
     law, transition, observation = system
     belief, workspace = gaussian.new_belief(law), gaussian.new_evidence(*observation.matrix.shape)
-    step = kalman_step(untransformed)
+    step, start = (
+        kalman_step(untransformed, True),
+        diffuse.new_start(law, transition, observation, True),
+    )
     return [
-        step(belief, transition, observation, y[t], u, t == 0, workspace)[0]
+        step(belief, start, transition, observation, y[t], u, t == 0, workspace)[0]
         for t, u in enumerate(inputs)
     ]
 

@@ -21,7 +21,7 @@ from thetastream.data.batch import Batch
 from thetastream.errors import DataError, NotEnoughDataError
 from thetastream.estimators.composite.base import SEGMENT_ARGUMENTS
 from thetastream.estimators.composite.pairwise import pair_splitting
-from thetastream.estimators.composite.segments.exact import Exact, smooth
+from thetastream.estimators.composite.segments.exact import Exact
 from thetastream.estimators.composite.segments.likelihood import LikelihoodState, SegmentLikelihood
 from thetastream.estimators.composite.segments.smoother import NO_DENSITY
 from thetastream.estimators.composite.segments.window import cut, push
@@ -29,7 +29,6 @@ from thetastream.filters.base import FILTER_ARGUMENTS, FilterResult
 from thetastream.filters.kalman.filter import SmootherResult
 from thetastream.filters.kalman.system import checked_matrices
 from thetastream.models.base import Model, check_is_model
-from thetastream.models.matrices import transition_equation
 from thetastream.models.protocols import Step
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.reader import read
@@ -82,7 +81,7 @@ class PairwiseKalman(SegmentLikelihood[FilterResult]):
         max_rows: MaxRows = "auto",
     ) -> None:
         otherwise = "ts.estimators.pairwise_loglik works without that."
-        exact = Exact(check_is_model(model), initial_law, "PairwiseKalman", otherwise)
+        self._exact = exact = Exact(check_is_model(model), initial_law, "PairwiseKalman", otherwise)
         pairs = pair_splitting(max_lag)
         super().__init__(exact, params, pairs, z, seed=0, backend=backend, max_rows=max_rows)
         checked_matrices(model, self._space.named(self._theta))
@@ -103,12 +102,11 @@ class PairwiseKalman(SegmentLikelihood[FilterResult]):
         for t in range(size):
             push(window, data.y[t], Step(t, 1.0, data.covariates[t], float(t)))
         cut(window, window.y, size - 1, size)
-        transition = transition_equation(checked_matrices(self.model, p))
         with np.errstate(all="ignore"):
             loglik = float(self._smoother.forward()(state, window.segment, z + size, p, None))
         if not np.isfinite(loglik):
             raise DataError(f"The pair {data.y[0]}, {data.y[-1]} has no density at {self.params}.")
-        if not smooth(state.moments, z + size, transition, window.segment.steps.u):
+        if not self._exact.smoothing()(state, window.segment, z + size, p):
             raise NotEnoughDataError(
                 "The pair does not pin down the diffuse states. Give a proper initial_law."
             )

@@ -24,7 +24,7 @@ from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.estimators.em.paris import near_observation, new_gap
 from thetastream.estimators.em.parts import READY, Source
-from thetastream.filters.kalman import gaussian
+from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, kalman_step
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
@@ -33,7 +33,7 @@ from thetastream.models.probing import Probe
 from thetastream.models.protocols import IsLinearGaussian, Step, function, require
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
 from thetastream.numerics.arrays import add_to, as_rows, assign, is_missing
-from thetastream.numerics.linalg import cholesky, multiply
+from thetastream.numerics.linalg import multiply, square_root
 from thetastream.numerics.state import Record
 from thetastream.streaming.loop import OK
 
@@ -53,6 +53,7 @@ class ForwardState(NamedTuple):
     ends: Array
     starts: Array
     scalars: Record
+    start: diffuse.Start
 
 
 class ForwardKalman(Source):
@@ -83,11 +84,12 @@ class ForwardKalman(Source):
             np.zeros((*probe.state_shape, 2 * d * n)),
             np.zeros((*probe.state_shape, 2 * d * n)),
             new_gap(self.longest_gap),
+            diffuse.start_of(system, diffuse.may_open(self.model), wide=False),
         )
 
     def kernel(self, layout: Layout) -> Kernel:
         system_at = function(self.model, "matrices")
-        predict_and_observe = kalman_step(transform_of(self.model))
+        predict_and_observe = kalman_step(transform_of(self.model), diffuse.may_open(self.model))
         transition_statistics = function(self.model, "transition_statistics")
         observation_statistics = function(self.model, "observation_statistics")
         n_transition = layout.transition
@@ -97,15 +99,22 @@ class ForwardKalman(Source):
         ) -> int:
             system, belief = system_at(p), state.belief
             transition = matrices.transition_equation(system)
-            has_past = step.t > 0 and not gaussian.is_diffuse(belief.diffuse)
+            has_past = step.t > 0 and not state.start.counts[diffuse.OPEN]
             mean, cov, widths = belief.mean.copy(), belief.cov.copy(), state.widths.copy()
             observation = matrices.observation_equation(system)
             log_density, _ = predict_and_observe(
-                belief, transition, observation, y, step.u, step.t == 0, state.workspace
+                belief,
+                state.start,
+                transition,
+                observation,
+                y,
+                step.u,
+                step.t == 0,
+                state.workspace,
             )
             if np.isnan(log_density):
                 return NO_DENSITY
-            if gaussian.is_diffuse(belief.diffuse):
+            if state.start.counts[diffuse.OPEN]:
                 return OK
             used, values = near_observation(state.scalars, y), np.zeros(state.coefficients.shape)
             _place_points(state)
@@ -168,9 +177,9 @@ def _place_moves(
 
     Returns them in the units of the previous step's quadratic.
     """
-    gain, spread, _, _ = gaussian.backward_kernel(cov, state.belief.diffuse, transition)
+    gain, spread, _, _ = gaussian.backward_kernel(cov, transition)
     points, ends, starts = as_rows(state.points), as_rows(state.ends), as_rows(state.starts)
-    d, root, scaled = len(cov), cholesky(spread), np.empty(starts.shape)
+    d, root, scaled = len(cov), square_root(spread), np.empty(starts.shape)
     predicted = multiply(transition.matrix, mean)
     for i in range(d):
         predicted[i, 0] += matrices.shift(transition, u, i)

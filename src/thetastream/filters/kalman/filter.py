@@ -9,7 +9,8 @@ so far is ``N(m, P)``. At each observation:
 4. Add ``log N(v; 0, F)`` to the log-likelihood, with the log Jacobian of any transform of ``y``.
 
 ``kalman_step`` does this for every method that runs a Kalman filter. ``gaussian.py`` has the
-algebra, which takes 2 and 3 one component of ``y`` at a time and allows for diffuse states.
+algebra, which takes 2 and 3 one component of ``y`` at a time, and ``diffuse.py`` the first steps
+from a diffuse start.
 """
 
 from collections.abc import Mapping
@@ -20,12 +21,10 @@ import numpy as np
 
 from thetastream._docstrings import documented
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng
-from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
 from thetastream.errors import NotEnoughDataError
 from thetastream.filters.base import FILTER_ARGUMENTS, Filter, FilterResult
-from thetastream.filters.kalman import gaussian
-from thetastream.filters.kalman.smoother import smooth_backward
+from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.system import checked_matrices, has_scalar_state, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
@@ -39,18 +38,18 @@ from thetastream.streaming.reader import read
 from thetastream.streaming.stream import MaxRows
 
 NO_DENSITY = 1
-_SMOOTHER_CHUNK = 16_384
 
 
-def kalman_step(transform: Kernel) -> Kernel:
+def kalman_step(transform: Kernel, may_open: bool) -> Kernel:
     """Return the kernel that takes a belief past one observation, given ``transform_of(model)``.
 
     It returns the log density of the transformed observation, or NaN if that has none, and the
-    log Jacobian to add to it.
+    log Jacobian to add to it. Unless ``may_open``, it ignores ``start``, and compiles sooner.
     """
 
     def predict_and_observe(
         belief: gaussian.Belief,
+        start: diffuse.Start,
         transition: matrices.Equation,
         observation: matrices.Equation,
         y: Numeric,
@@ -58,15 +57,22 @@ def kalman_step(transform: Kernel) -> Kernel:
         is_first: bool,
         workspace: gaussian.Evidence,
     ) -> tuple[float, float]:
+        if may_open and start.counts[diffuse.OPEN]:
+            log_density = log_jacobian = 0.0
+            diffuse.predict(start, transition, u, is_first)
+            if not is_missing(y):
+                z, log_jacobian = transform(y)
+                log_density = diffuse.observe(start, observation, z, u)
+            diffuse.report(start, belief)
+            # The likelihood is conditional on a value that only pins down a diffuse state.
+            return log_density, 0.0 if log_density == 0.0 else log_jacobian
         if not is_first:
             gaussian.predict(belief, transition, u)
         if is_missing(y):
             return 0.0, 0.0
         z, log_jacobian = transform(y)
-        was_diffuse = gaussian.is_diffuse(belief.diffuse)
-        log_density = gaussian.observe(belief, observation, z, u, workspace)
-        # The likelihood is conditional on a value that only pins down a diffuse state.
-        return log_density, 0.0 if was_diffuse and log_density == 0.0 else log_jacobian
+        gaussian.fill_evidence(workspace, observation, z, u)
+        return gaussian.condition(belief, workspace), log_jacobian
 
     return predict_and_observe
 
@@ -111,6 +117,7 @@ class KalmanState(NamedTuple):
     belief: gaussian.Belief
     workspace: gaussian.Evidence
     scalars: Record
+    start: diffuse.Start
 
 
 @documented(FILTER_ARGUMENTS)
@@ -118,7 +125,8 @@ class Kalman(Filter[KalmanResult]):
     """The exact filter and smoother of a model that has linear-Gaussian ``matrices``.
 
     The observed components of a partly missing row are used. With diffuse states, the likelihood
-    is conditional on the first observed values that pin them down. If the model transforms its
+    is conditional on the first observed values that pin them down. A state that the data leave
+    unknown has a mean of NaN and an infinite variance. If the model transforms its
     observations, as ``Gompertz`` does, the likelihood includes the Jacobian.
 
     References
@@ -128,6 +136,8 @@ class Kalman(Filter[KalmanResult]):
 
     Rauch, H. E., Tung, F. and Striebel, C. T. (1965). Maximum likelihood estimates of linear
     dynamic systems. AIAA Journal 3, 1445-1450.
+
+    de Jong, P. (1991). The diffuse Kalman filter. Annals of Statistics 19, 1073-1083.
 
     Koopman, S. J. and Durbin, J. (2000). Fast filtering and smoothing for multivariate state space
     models. Journal of Time Series Analysis 21, 281-296.
@@ -161,26 +171,17 @@ class Kalman(Filter[KalmanResult]):
         forward = Kalman(self.model, self.params, backend=self.backend, max_rows=None)
         forward._take(data, None)
         run = forward._current_run()
-        steps, labels, rows = run.trace.table()
-        mean, cov, diffuse = (np.array(part, order="C") for part in _split(rows, run.state))
-        lag_one = np.zeros_like(cov)
-        inputs = np.array(data.covariates, order="C")
-        arguments = (run.state.transition, inputs, mean[:, :, None].copy(), cov, diffuse, lag_one)
-        backward = prepare(smooth_backward, (0, 0, *arguments), run.backend, label="the smoother")
-        unknown = data.size - 1 if gaussian.is_diffuse(diffuse[-1]) else -1
-        for stop in range(data.size - 1, 0, -_SMOOTHER_CHUNK):
-            if unknown < 0:
-                unknown = backward(max(0, stop - _SMOOTHER_CHUNK), stop, *arguments)
-        if unknown >= 0:
+        if np.diag(run.state.belief.diffuse).all():
             raise NotEnoughDataError(
-                f"The data do not pin down the diffuse state at step {unknown}, so it has no "
-                "smoothed law. Give more observations, or a proper initial law."
+                "The data do not pin down any diffuse state, so there is no smoothed law. Give "
+                "more observations, or a proper initial law."
             )
-        outcome = Outcome(run.state, steps, labels, rows, forward._position.cursor, run.backend)
-        fields = self._fields(outcome, arguments[2][:, :, 0], cov)
-        return SmootherResult(
-            **fields, lag_one_cov=lag_one[:-1].reshape(-1, *fields["cov"].shape[1:])
-        )
+        system = checked_matrices(self.model, self._space.named(self._theta))
+        unseen, transform = diffuse.unseen(run.state.start), transform_of(self.model)
+        mean, cov, lag_one = smoother.smooth_series(system, transform, data, unseen, run.backend)
+        outcome = Outcome(run.state, *run.trace.table(), forward._position.cursor, run.backend)
+        fields = self._fields(outcome, mean, cov)
+        return SmootherResult(**fields, lag_one_cov=lag_one.reshape(-1, *fields["cov"].shape[1:]))
 
     def _init(self, opening: Batch, rng: Rng) -> KalmanState:
         p = self._space.named(self._theta)
@@ -192,16 +193,17 @@ class Kalman(Filter[KalmanResult]):
             gaussian.new_belief(matrices.initial_law(system)),
             gaussian.new_evidence(*observation.matrix.shape),
             record(loglik=0.0, scalar_state=has_scalar_state(self.model, p, opening)),
+            diffuse.start_of(system, diffuse.may_open(self.model)),
         )
 
     def _kernel(self, opening: Batch, state: KalmanState) -> Kernel:
-        predict_and_observe = kalman_step(transform_of(self.model))
+        predict_and_observe = kalman_step(transform_of(self.model), diffuse.may_open(self.model))
         shapes = shapes_of(state)
 
         def advance(state: KalmanState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
-            transition, observation, belief, workspace, scalars = with_shapes(state, shapes)
+            transition, observation, belief, workspace, scalars, start = with_shapes(state, shapes)
             log_density, log_jacobian = predict_and_observe(
-                belief, transition, observation, y, step.u, step.t == 0, workspace
+                belief, start, transition, observation, y, step.u, step.t == 0, workspace
             )
             term = log_density + log_jacobian
             scalars[0]["loglik"] += term
@@ -228,24 +230,19 @@ class Kalman(Filter[KalmanResult]):
         return explain_no_density(format_values(self.params))
 
     def _result(self, outcome: Outcome) -> KalmanResult:
-        mean, cov, diffuse = _split(outcome.rows, outcome.state)
-        unknown = np.einsum("tii->ti", diffuse) > 0
-        mean = np.where(unknown, np.nan, mean)
-        cov = np.where(diffuse != 0, np.copysign(np.inf, diffuse), cov)
-        return KalmanResult(**self._fields(outcome, mean, cov))
+        d = len(outcome.state.belief.cov)
+        both = outcome.rows[:, 1 + d : 1 + d + 2 * d * d].reshape(-1, 2, d, d)
+        moments = diffuse.with_unknown(outcome.rows[:, 1 : 1 + d], both[:, 0], both[:, 1])
+        return KalmanResult(**self._fields(outcome, *moments))
 
     def _fields(self, outcome: Outcome, mean: Array, cov: Array) -> dict[str, Any]:
         s = outcome.state.scalars[0]
-        moments = {"mean": mean, "var": np.einsum("tii->ti", cov).copy(), "cov": cov}
+        var = np.einsum("tii->ti", cov)
+        np.maximum(var, 0.0, out=var)  # a variance of zero may have been rounded below it
+        moments = {"mean": mean, "var": var.copy(), "cov": cov}
         return {
             **self._describe(outcome),
             **{name: m.reshape(-1) if s["scalar_state"] else m for name, m in moments.items()},
             "loglik": float(s["loglik"]),
             "loglik_terms": outcome.rows[:, 0].copy(),
         }
-
-
-def _split(rows: Array, state: KalmanState) -> tuple[Array, Array, Array]:
-    d = len(state.belief.cov)
-    both = rows[:, 1 + d :].reshape(-1, 2, d, d)
-    return rows[:, 1 : 1 + d], both[:, 0], both[:, 1]

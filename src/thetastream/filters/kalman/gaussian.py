@@ -1,4 +1,4 @@
-"""Predict and condition a Gaussian belief, exactly, whether or not parts of it are diffuse.
+"""Predict and condition a Gaussian belief.
 
 Conditioning takes one scalar at a time, as in Koopman and Durbin's univariate treatment, so
 missing components and singular covariances need no matrix inverse.
@@ -19,11 +19,15 @@ short_loops(__name__)
 
 # A difference that is this small beside its terms is rounding error, and is set to zero.
 _ROUNDING = 1e-14
-_DIFFUSE_ROUNDING = 1e-9
+# An update that shrinks a variance by more than this factor is corrected for cancellation.
+_STEEP = 1e4
 
 
 class Belief(NamedTuple):
-    """A normal law whose covariance is ``cov`` plus an infinite multiple of ``diffuse``."""
+    """A normal law whose covariance is ``cov`` plus an infinite multiple of ``diffuse``.
+
+    The functions here leave ``diffuse`` to ``diffuse.py``.
+    """
 
     mean: Array  # (d, c): one column, or several that share the covariance
     cov: Array
@@ -32,7 +36,10 @@ class Belief(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """``data = matrix @ x + noise``, with NaN for what is missing. Conditioning overwrites it."""
+    """``data = matrix @ x + noise``, with NaN for what is missing.
+
+    Conditioning leaves the innovations in ``data``, and their variances on the diagonal of ``cov``.
+    """
 
     data: Array  # (m, c)
     matrix: Array
@@ -59,84 +66,84 @@ def is_diffuse(diffuse: Array) -> bool:
 
 
 def predict(belief: Belief, transition: Equation, u: Array) -> None:
-    """Move a belief with one mean column through the state equation."""
-    mean, cov, diffuse, scratch = belief
-    d = len(cov)
-    multiply_into(transition.matrix, mean, scratch[:d, :1])
+    """Move a belief through the state equation, whose shift goes to the mean's first column."""
+    mean, cov, _, scratch = belief
+    d, c = mean.shape
+    multiply_into(transition.matrix, mean, scratch[:d, :c])
     for i in range(d):
         mean[i, 0] = scratch[i, 0] + shift(transition, u, i)
-    _sandwich(transition.matrix, cov, scratch)
+        for j in range(1, c):
+            mean[i, j] = scratch[i, j]
+    product = scratch[:d, :d]
+    multiply_into(transition.matrix, cov, product)
+    multiply_into(product, transition.matrix.T, cov)
     for i in range(d):
         for j in range(i + 1):
             cov[i, j] = cov[j, i] = cov[i, j] + transition.cov[i, j]
-    if is_diffuse(diffuse):
-        _sandwich(transition.matrix, diffuse, scratch)
 
 
-def _sandwich(matrix: Array, cov: Array, scratch: Array) -> None:
-    product = scratch[: len(cov), : len(cov)]
-    multiply_into(matrix, cov, product)
-    multiply_into(product, matrix.T, cov)
-
-
-def observe(
-    belief: Belief, observation: Equation, y: Numeric, u: Array, workspace: Evidence
-) -> float:
-    """Condition on one observation and return its log density, or NaN if it has none."""
-    for i in range(len(workspace.data)):
-        workspace.data[i, 0] = element(y, i) - shift(observation, u, i)
-    assign(workspace.matrix, observation.matrix)
-    assign(workspace.cov, observation.cov)
-    return condition(belief, workspace)
+def fill_evidence(evidence: Evidence, observation: Equation, y: Numeric, u: Array) -> None:
+    """Write one observation to the first data column, and zero to any others."""
+    for i in range(len(evidence.data)):
+        evidence.data[i, 0] = element(y, i) - shift(observation, u, i)
+        for j in range(1, evidence.data.shape[1]):
+            evidence.data[i, j] = 0.0
+    assign(evidence.matrix, observation.matrix)
+    assign(evidence.cov, observation.cov)
 
 
 def condition(belief: Belief, evidence: Evidence) -> float:
     """Condition a belief on evidence, and return the log density of the first data column.
 
-    A component that pins down a diffuse direction adds no term, so the density is conditional on
-    it. A component with no variance left is skipped, and makes the density NaN.
+    A component with no variance left is skipped, and makes the density NaN.
     """
-    mean, cov, diffuse, scratch = belief
+    mean, cov, _, scratch = belief
     data, matrix, noise = evidence
     d, m = len(cov), len(data)
-    finite, infinite = scratch[d], scratch[d + 1]
+    spread = scratch[d]
     log_density = 0.0
     for k in range(m):
         if np.isnan(data[k, 0]):
             continue
-        for i in range(k + 1, m):
-            if noise[i, k] != 0.0 and noise[k, k] > 0.0:
-                _decorrelate(evidence, i, k)
-        variance, scale = _project(cov, matrix, k, finite)
-        variance += noise[k, k]
-        weight, diffuse_scale = 0.0, 0.0
-        if is_diffuse(diffuse):
-            weight, diffuse_scale = _project(diffuse, matrix, k, infinite)
-        resolves = weight > _DIFFUSE_ROUNDING * diffuse_scale
-        if not resolves and not variance > 100.0 * _ROUNDING * scale:
-            log_density = np.nan
-            continue
-        gain, inverse = (infinite, 1.0 / weight) if resolves else (finite, 1.0 / variance)
+        own = decorrelate(evidence, k)
+        variance, scale = _project(cov, matrix, k, spread)
         for c in range(data.shape[1]):
-            error = data[k, c]
             for i in range(d):
-                error -= matrix[k, i] * mean[i, c]
+                data[k, c] -= matrix[k, i] * mean[i, c]
+        variance += own
+        if not variance > 100.0 * _ROUNDING * scale:
+            log_density, noise[k, k] = np.nan, 0.0
+            continue
+        inverse, noise[k, k] = 1.0 / variance, variance
+        log_density -= 0.5 * (LOG_2PI + math.log(variance) + data[k, 0] * data[k, 0] * inverse)
+        for c in range(data.shape[1]):
             for i in range(d):
-                mean[i, c] += gain[i] * inverse * error
-            if c == 0 and not resolves:
-                log_density -= 0.5 * (LOG_2PI + math.log(variance) + error * error * inverse)
+                mean[i, c] += spread[i] * inverse * data[k, c]
+        if d == 1:  # P R / F, which unlike P - K F K' has no cancellation
+            cov[0, 0] *= own * inverse
+            continue
         for i in range(d):
             for j in range(i + 1):
-                outer = gain[i] * inverse * gain[j]
-                if resolves:
-                    mixed = gain[i] * finite[j] + finite[i] * gain[j]
-                    cov[i, j] = cov[j, i] = cov[i, j] + (outer * variance - mixed) * inverse
-                    diffuse[i, j] = diffuse[j, i] = _less(diffuse[i, j], outer, _DIFFUSE_ROUNDING)
-                elif d == 1:  # P R / F, which unlike P - K F K' has no cancellation
-                    cov[0, 0] *= noise[k, k] * inverse
-                else:
-                    cov[i, j] = cov[j, i] = _less(cov[i, j], outer, _ROUNDING)
+                cov[i, j] = cov[j, i] = _less(cov[i, j], spread[i] * inverse * spread[j])
+        if variance > _STEEP * own > 0.0:
+            _restore_noise(belief, matrix, k, inverse, own)
     return log_density
+
+
+def _restore_noise(belief: Belief, matrix: Array, k: int, inverse: float, own: float) -> None:
+    """Restore ``P h = K R`` after an update that lost ``R`` in rounding, as Joseph's form does."""
+    _, cov, _, scratch = belief
+    d = len(cov)
+    spread, excess = scratch[d], scratch[d + 1]
+    _project(cov, matrix, k, excess)
+    along = 0.0
+    for i in range(d):
+        excess[i] -= spread[i] * inverse * own
+        along += matrix[k, i] * excess[i] * inverse
+    for i in range(d):
+        for j in range(i + 1):
+            change = (along * spread[i] - excess[i]) * spread[j] - spread[i] * excess[j]
+            cov[i, j] = cov[j, i] = cov[i, j] + change * inverse
 
 
 def _project(cov: Array, matrix: Array, k: int, out: Array) -> tuple[float, float]:
@@ -152,29 +159,36 @@ def _project(cov: Array, matrix: Array, k: int, out: Array) -> tuple[float, floa
     return variance, scale
 
 
-def _decorrelate(evidence: Evidence, i: int, k: int) -> None:
-    """Subtract from component ``i`` the multiple of ``k`` that makes their noises independent."""
+def decorrelate(evidence: Evidence, k: int) -> float:
+    """Make the later components' noises independent of component ``k``'s; return its variance."""
     data, matrix, noise = evidence
-    slope = noise[i, k] / noise[k, k]
-    for c in range(data.shape[1]):
-        data[i, c] -= slope * data[k, c]
-    for j in range(matrix.shape[1]):
-        matrix[i, j] = _less(matrix[i, j], slope * matrix[k, j], _ROUNDING)
-    for j in range(k + 1, len(noise)):
-        noise[i, j] = _less(noise[i, j], slope * noise[k, j], _ROUNDING)
+    own: float = noise[k, k]
+    if own <= 0.0:
+        return 0.0
+    for i in range(k + 1, len(data)):
+        if noise[i, k] == 0.0:
+            continue
+        slope = noise[i, k] / own
+        for c in range(data.shape[1]):
+            data[i, c] -= slope * data[k, c]
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = _less(matrix[i, j], slope * matrix[k, j])
+        for j in range(k + 1, len(noise)):
+            noise[i, j] = _less(noise[i, j], slope * noise[k, j])
+    return own
 
 
-def _less(a: float, b: float, rounding: float) -> float:
-    return 0.0 if abs(a - b) <= rounding * abs(a) else a - b
+def _less(a: float, b: float) -> float:
+    return 0.0 if abs(a - b) <= _ROUNDING * abs(a) else a - b
 
 
-def backward_kernel(cov: Array, diffuse: Array, transition: Equation) -> Belief:
+def backward_kernel(cov: Array, transition: Equation) -> Belief:
     """Return the law of a state given its successor, from its filtered covariance.
 
     The successor is evidence like any other. With the identity as data, the mean is the smoothing
     gain ``J``: the state's mean moves by ``J`` times the successor's innovation.
     """
     d = len(cov)
-    belief = new_belief(InitialLaw(np.zeros((d, d)), cov, diffuse))
+    belief = new_belief(InitialLaw(np.zeros((d, d)), cov, np.zeros((d, d))))
     condition(belief, Evidence(np.eye(d), transition.matrix.copy(), transition.cov.copy()))
     return belief

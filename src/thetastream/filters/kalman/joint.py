@@ -17,7 +17,7 @@ from thetastream._types import Array, Indices, Kernel, Numeric, Rng
 from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
-from thetastream.filters.kalman import gaussian
+from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import kalman_step
 from thetastream.filters.kalman.linearization import Linear, linearizer
 from thetastream.filters.kalman.system import (
@@ -55,10 +55,11 @@ class Joint(NamedTuple):
     cov: Array
     particle_params: ParameterParticles  # of one particle, for the map to the model's parameters
     drift: Array  # (f, f): the covariance of the parameters' random walk
-    opening: gaussian.Belief  # the exact law of the state, for as long as some of it is diffuse
+    opening: gaussian.Belief  # the exact law of the state, for as long as ``start`` is open
     accumulators: Indices
     rule: Record
     scalars: Record
+    start: diffuse.Start
 
 
 def new_joint(
@@ -70,18 +71,22 @@ def new_joint(
     """
     space, plan = ParameterSpace(model), stepping(model)
     p, particle_params = space.named(theta), new_parameter_particles(space, theta, fixed, 1)
+    f = len(particle_params.z)
     if has(model, HasMoments):
         if model.diffuse:
             raise ModelError(f"{space.owner} is diffuse, so it needs matrices in place of moments.")
         shape = check_moments(model, p, example(data)[1], data.y[0].size)
         d, scalar = int(np.prod(shape)), shape == ()
         law = matrices.InitialLaw(np.zeros((d, 1)), np.zeros((d, d)), np.zeros((d, d)))
+        start = diffuse.closed_start(d)
     else:
-        law = matrices.initial_law(checked_matrices(model, p, data))
+        system = checked_matrices(model, p, data)
+        # Free parameters learn nothing while the start is open, and a wide one may never close.
+        law = matrices.initial_law(system)
+        start = diffuse.start_of(system, diffuse.may_open(model), wide=not f)
         d, scalar = len(law.cov), has_scalar_state(model, p, data)
     if not all(-d <= row < d for row in plan.accumulators):
         raise ModelError(f"{space.owner}.accumulators names a row beyond its {d} states.")
-    f = len(particle_params.z)
     return Joint(
         np.concatenate([np.zeros(d), particle_params.z[:, 0]]),
         np.zeros((d + f, d + f)),
@@ -98,6 +103,7 @@ def new_joint(
             lead_time=plan.lead_time,
             scalar_state=scalar,
         ),
+        start,
     )
 
 
@@ -107,13 +113,13 @@ def joint_step(model: Model, state: Joint) -> Kernel:
     own = moments_of(model, bool(state.scalars[0]["scalar_state"]))
     start, move, observe = (_linearized(moments, space.unpack) for moments in own)
     transform = transform_of(model)
-    # Once no state is diffuse none becomes so again, and the exact step is never called.
-    exact = _exact(model, space.unpack) if gaussian.is_diffuse(state.opening.diffuse) else _unused
+    # A start that has closed never opens again, and the exact step is never called.
+    exact = _exact(model, space.unpack) if state.start.counts[diffuse.OPEN] else _unused
 
     def advance(joint: Joint, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
         s, observed = joint.scalars[0], not is_missing(y)
-        diffuse, term = gaussian.is_diffuse(joint.opening.diffuse), 0.0
-        if diffuse:
+        term = 0.0
+        if joint.start.counts[diffuse.OPEN]:
             term = exact(joint, y, step)
         else:
             duration = step.dt
@@ -209,7 +215,7 @@ def _reset(joint: Joint) -> None:
 def _exact(model: Model, unpack: Kernel) -> Kernel:
     """Return Kalman's own step, at the parameters' mean: no points can span a diffuse law."""
     system = function(model, "matrices")
-    predict_and_observe = kalman_step(transform_of(model))
+    predict_and_observe = kalman_step(transform_of(model), True)
 
     def exact(joint: Joint, y: Numeric, step: Step) -> float:
         belief, d = joint.opening, len(joint.opening.cov)
@@ -219,7 +225,7 @@ def _exact(model: Model, unpack: Kernel) -> Kernel:
         observation = matrices.observation_equation(now)
         workspace = gaussian.new_evidence(len(observation.matrix), d)
         log_density, log_jacobian = predict_and_observe(
-            belief, transition, observation, y, step.u, step.t == 0, workspace
+            belief, joint.start, transition, observation, y, step.u, step.t == 0, workspace
         )
         for i in range(d):
             joint.mean[i] = belief.mean[i, 0]

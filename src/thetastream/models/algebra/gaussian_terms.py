@@ -5,7 +5,7 @@ import numpy as np
 from thetastream._types import Array, Numeric
 from thetastream.models.matrices import Equation, InitialLaw, shift
 from thetastream.numerics.arrays import add_to, assign, element, fill
-from thetastream.numerics.linalg import LOG_2PI, cholesky, cholesky_solve, multiply
+from thetastream.numerics.linalg import LOG_2PI, cholesky, cholesky_solve, multiply, square_root
 
 
 def as_equation(law: InitialLaw) -> Equation:
@@ -24,7 +24,7 @@ def predict(equation: Equation, source: Array, u: Array) -> Array:
 
 def sample(equation: Equation, source: Array, u: Array, noise: Array) -> Array:
     """Return draws of the target, given standard normal ``noise`` of its shape."""
-    return predict(equation, source, u) + multiply(cholesky(equation.cov), noise)
+    return predict(equation, source, u) + multiply(square_root(equation.cov), noise)
 
 
 def repeated(y: Numeric, m: int, n: int) -> Array:

@@ -4,8 +4,12 @@ The tables describe files that exist, so they never follow a later change of a d
 Their keys are public classes, and apply to subclasses too.
 """
 
+import re
 from typing import Any
 
+import numpy as np
+
+from thetastream.numerics.linalg import square_root
 from thetastream.streaming.checkpoint.encoding import is_ours
 
 Stored = dict[str, Any]
@@ -81,11 +85,20 @@ _FIELDS_1 = {
     },
 }
 
+_BELIEF_2 = ("mean", "cov", "diffuse")
+
 
 def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> None:
     """Change in place the decoded arguments and contents of a ``kind`` saved at ``version``."""
     if version < 2:
         _to_version_2(kind, arguments, contents)
+    if version < 3:
+        _to_version_3(contents)
+
+
+def _state_holder(contents: Stored) -> Stored:
+    contents = contents.get("online", contents)  # EIF holds its single pass there
+    return contents.get("run") or contents
 
 
 def _to_version_2(kind: Any, arguments: Stored, contents: Stored) -> None:
@@ -94,8 +107,7 @@ def _to_version_2(kind: Any, arguments: Stored, contents: Stored) -> None:
         # A subclass with a constructor of its own has other arguments.
         if name in ours and kind.__init__ is ours[name].__init__:
             arguments.update({**defaults, **arguments})
-    contents = contents.get("online", contents)  # EIF holds its single pass there
-    holder = contents.get("run") or contents
+    holder = _state_holder(contents)
     if "state" not in holder:  # the run had not begun
         return
     # The Kalman source may sit anywhere in a user's own, so it is found by its other fields.
@@ -112,3 +124,30 @@ def _renamed(path: str, fields: dict[str, str]) -> str:
         if f"{path}.".startswith(f"{old}."):
             return ".".join([*old.split(".")[:-1], new]) + path.removeprefix(old)
     return path
+
+
+def _to_version_3(contents: Stored) -> None:
+    """Give each Kalman belief, or bank of them, the ``start`` that now holds its diffuse part."""
+    state = _state_holder(contents).get("state", {})
+    for path in list(state):
+        found = re.fullmatch(r"(.*\.|)(belief|opening)\.scratch", path)
+        if found is None or f"{found[1]}{found[2]}.diffuse" not in state:
+            continue
+        mean, cov, diffuse = (state[f"{found[1]}{found[2]}.{name}"] for name in _BELIEF_2)
+        bank, d = cov.shape[:-2], cov.shape[-1]
+        directions, counts = np.zeros((*bank, d, 2 * d)), np.zeros((*bank, 5), np.int64)
+        for member in np.ndindex(bank):
+            rows = [row / np.abs(row).max() for row in square_root(diffuse[member]).T if row.any()]
+            directions[member][: len(rows), :d] = np.reshape(rows, (-1, d))
+            counts[member] = [bool(rows), 0, 0, len(rows), 0]
+        start = {
+            "mean": np.concatenate([mean, np.zeros_like(cov)], axis=-1),
+            "cov": cov,
+            "peak": np.full((*bank, d), np.inf),  # each direction joins ``cov`` once it is pinned
+            "triangle": np.zeros((*bank, d, d + 1)),
+            "variances": np.zeros((*bank, d)),
+            "directions": directions,
+            "counts": counts,
+        }
+        for name, array in start.items():
+            state.setdefault(f"{found[1]}start.{name}", array)

@@ -13,11 +13,10 @@ from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Backend, Rng, Seed
 from thetastream.data.batch import Batch, clock
 from thetastream.errors import ModelError, NotEnoughDataError
-from thetastream.filters.kalman.filter import Kalman
+from thetastream.filters.kalman.prediction import Predictor
 from thetastream.filters.particle.auxiliary import Auxiliary
 from thetastream.filters.particle.bootstrap import ParticleResult
 from thetastream.models.base import Model
-from thetastream.models.matrices import observation_equation
 from thetastream.models.protocols import (
     SamplesObservations,
     Step,
@@ -32,7 +31,6 @@ from thetastream.numerics.seeding import generator, seed_sequence
 from thetastream.streaming.results import Result
 from thetastream.workflow.postfit.future import future_rows
 from thetastream.workflow.postfit.inputs import POSTFIT_ARGUMENTS, Engine, Inputs, Values
-from thetastream.workflow.postfit.predictive import propagate_moments
 
 _FORECAST_STREAM = 8
 
@@ -118,9 +116,10 @@ def forecast(
     last_time = data.size - 1.0 if data.times is None else data.times[-1]
     is_exact = engine == "kalman" or (inputs.exact and suits_matrices(model, future, last_time))
     if is_exact and not is_transformed:
-        past = inputs.filtered(kalman := Kalman(model, inputs.params, backend=backend))
+        past = inputs.filtered(kalman := Predictor(model, inputs.params, backend=backend))
         kalman._take(future._replace(labels=None), None)
-        method, laws = "KalmanForecast", _exact(inputs, future, kalman.result(), level)
+        method, laws = "KalmanForecast", _exact(future, kalman.result(), level)
+        is_unknown = np.isinf(laws["var"]).all()
     else:
         require(model, SamplesObservations, "forecast")
         entropy = seed_sequence(seed)
@@ -128,7 +127,8 @@ def forecast(
         past = inputs.filtered(Auxiliary(model, inputs.params, seed=entropy, **options), 2)
         rng = generator(entropy, _FORECAST_STREAM)
         method, laws = "ParticleForecast", _simulated(inputs, future, last_time, past, level, rng)
-    if np.isinf(past.var[-1]).any():
+        is_unknown = np.isinf(past.var[-1]).any()
+    if is_unknown:
         raise NotEnoughDataError("The data do not pin down the diffuse state, so nothing follows.")
     fields = inputs.fields(past, method)
     fields.update(steps=data.size + np.arange(future.size), index=future.labels)
@@ -136,13 +136,10 @@ def forecast(
     return Forecast(**fields, level=level)
 
 
-def _exact(inputs: Inputs, future: Batch, filtered: Any, level: float) -> dict[str, Array]:
+def _exact(future: Batch, filtered: Any, level: float) -> dict[str, Array]:
     ahead = slice(-future.size, None)
-    observation = observation_equation(function(inputs.model, "matrices")(inputs.p))
-    mean, cov = propagate_moments(
-        observation, filtered.mean[ahead], filtered.cov[ahead], future.covariates
-    )
-    mean, var = (m.reshape(future.y.shape) for m in (mean, np.einsum("tii->ti", cov)))
+    predicted = filtered.predicted_mean, filtered.predicted_var
+    mean, var = (moment[ahead].reshape(future.y.shape) for moment in predicted)
     reach = ndtri(0.5 + 0.5 * level) * np.sqrt(var)
     states = {"state_mean": filtered.mean[ahead], "state_var": filtered.var[ahead]}
     return {"mean": mean, "var": var, "lower": mean - reach, "upper": mean + reach, **states}

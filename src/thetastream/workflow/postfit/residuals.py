@@ -12,10 +12,9 @@ from thetastream._docstrings import documented
 from thetastream._types import Array, Backend, Kernel, Numeric, Rng, Seed
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
-from thetastream.filters.kalman.filter import Kalman
+from thetastream.filters.kalman.prediction import Predictions, Predictor
 from thetastream.filters.kalman.system import transform_of, untransformed
 from thetastream.filters.particle.bootstrap import Bootstrap, ParticleState
-from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.probing import probe
 from thetastream.models.protocols import SamplesObservations, Step, function, require
@@ -24,7 +23,6 @@ from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.reader import example
 from thetastream.streaming.results import Result
 from thetastream.workflow.postfit.inputs import POSTFIT_ARGUMENTS, Engine, Inputs, Values
-from thetastream.workflow.postfit.predictive import propagate_moments
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -126,8 +124,8 @@ def residuals(
     inputs = Inputs(model, params, y, times, covariates, engine)
     data = inputs.data
     if inputs.exact:
-        forward = inputs.filtered(Kalman(model, inputs.params, backend=backend))
-        z = _standardised(inputs, forward.mean, forward.cov).reshape(data.y.shape)
+        forward = inputs.filtered(Predictor(model, inputs.params, backend=backend))
+        z = _standardised(inputs, forward).reshape(data.y.shape)
         return Residuals(**inputs.fields(forward, "KalmanResiduals"), pit=ndtr(z), z=z)
     require(model, SamplesObservations, "residuals")
     ranker = _Ranker(model, inputs.params, n_particles=n_particles, seed=seed, backend=backend)
@@ -140,17 +138,11 @@ def residuals(
     return Residuals(**inputs.fields(forward, "ParticleResiduals"), pit=pit, z=ndtri(pit))
 
 
-def _standardised(inputs: Inputs, mean: Array, cov: Array) -> Array:
-    system, u = function(inputs.model, "matrices")(inputs.p), inputs.data.covariates
-    first = matrices.initial_law(system)
-    mean, cov = propagate_moments(matrices.transition_equation(system), mean[:-1], cov[:-1], u[1:])
-    mean = np.vstack([np.where(np.diag(first.diffuse) > 0, np.nan, first.mean[:, 0]), mean])
-    mean, cov = propagate_moments(
-        matrices.observation_equation(system), mean, np.vstack([[first.cov], cov]), u
-    )
-    transform = transform_of(inputs.model)
-    seen = inputs.data.y
+def _standardised(inputs: Inputs, forward: Predictions) -> Array:
+    transform, seen = transform_of(inputs.model), inputs.data.y
     if transform is not untransformed:
         seen = np.array([v if np.isnan(v).all() else transform(v)[0] for v in seen])
-    z: Array = (seen.reshape(mean.shape) - mean) / np.sqrt(np.einsum("tii->ti", cov))
+    errors = seen.reshape(forward.predicted_mean.shape) - forward.predicted_mean
+    with np.errstate(invalid="ignore", divide="ignore"):
+        z: Array = errors / np.sqrt(forward.predicted_var)
     return z

@@ -16,9 +16,8 @@ from thetastream.estimators.composite.segments.initial_law import (
 )
 from thetastream.estimators.composite.segments.smoother import Smoother, row_adder, term_of
 from thetastream.estimators.composite.segments.window import Segment, step_at
-from thetastream.filters.kalman import gaussian
+from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.filter import kalman_step
-from thetastream.filters.kalman.smoother import smooth_backward
 from thetastream.filters.kalman.system import (
     checked_matrices,
     has_scalar_state,
@@ -29,13 +28,13 @@ from thetastream.models.base import Model
 from thetastream.models.protocols import IsLinearGaussian, function, require
 from thetastream.models.statistics import Layout
 from thetastream.numerics.arrays import as_rows, assign
-from thetastream.numerics.linalg import cholesky, multiply
+from thetastream.numerics.linalg import multiply, square_root
 
 short_loops(__name__)
 
 
 class StateMoments(NamedTuple):
-    """One row for each state: filtered at first, and then smoothed by ``smooth``."""
+    """One row for each state: filtered at first, and then smoothed."""
 
     mean: Array
     cov: Array
@@ -63,9 +62,11 @@ class Exact(Smoother):
         if not is_normal(initial_law):
             raise ValueError(f"{user} needs a normal initial_law or a point mass. {otherwise}")
         super().__init__(model, initial_law)
+        self._may_open = initial_law is None and diffuse.may_open(model)
 
     def init(self, p: Params, opening: Batch, n_states: int) -> ExactState:
         system = checked_matrices(self.model, p, opening)
+        diffuse.start_of(system, diffuse.may_open(self.model))  # for its check
         m, d = matrices.observation_equation(system).matrix.shape
         shape = (4,) if has_scalar_state(self.model, p, opening) else (d, 4 * d)
         return ExactState(
@@ -79,24 +80,19 @@ class Exact(Smoother):
 
     def forward(self) -> Kernel:
         system_at = function(self.model, "matrices")
-        predict_and_observe = kalman_step(transform_of(self.model))
+        predict_and_observe = kalman_step(transform_of(self.model), self._may_open)
+        start_from = diffuse.new_start if self._may_open else _no_start
 
         def log_density_of(
             state: ExactState, segment: Segment, n: int, p: Params, rng: Rng
         ) -> float:
-            system, (points, factor), moments = system_at(p), state.fixed_law, state.moments
-            transition = matrices.transition_equation(system)
-            observation = matrices.observation_equation(system)
-            if is_given(state.fixed_law):
-                cov = multiply(factor, factor.T.copy())
-                law = matrices.InitialLaw(points, cov, np.zeros(cov.shape))
-            else:
-                law = matrices.initial_law(system)
-            belief, total = gaussian.new_belief(law), 0.0
+            law, transition, observation = _parts(system_at(p), state.fixed_law)
+            belief, moments, total = gaussian.new_belief(law), state.moments, 0.0
+            start = start_from(law, transition, observation, True)
             for i in range(n):
                 y, u = segment.y[i], segment.steps.u[i]
                 log_density, log_jacobian = predict_and_observe(
-                    belief, transition, observation, y, u, i == 0, state.workspace
+                    belief, start, transition, observation, y, u, i == 0, state.workspace
                 )
                 total += log_density + log_jacobian
                 assign(moments.mean[i], belief.mean)
@@ -106,14 +102,35 @@ class Exact(Smoother):
 
         return log_density_of
 
+    def smoothing(self) -> Kernel:
+        """Return the kernel that smooths filtered moments, unless some state is still unknown."""
+        system_at = function(self.model, "matrices")
+        forward, may_open = smoother.forward_pass(transform_of(self.model)), self._may_open
+
+        def smooth(state: ExactState, segment: Segment, n: int, p: Params) -> bool:
+            mean, cov, unknown, lag_one = state.moments
+            if gaussian.is_diffuse(unknown[n - 1]):
+                return False
+            law, transition, observation = _parts(system_at(p), state.fixed_law)
+            if may_open:
+                sweep = smoother.sweep_from(law, transition, observation, np.diag(law.diffuse), n)
+            else:
+                sweep = smoother.new_sweep(law.mean, law.cov, n, len(observation.matrix))
+            forward(0, n, sweep, transition, observation, segment.y, segment.steps.u)
+            if may_open:
+                smoother.resolve(sweep)
+            smoother.backward(0, n, sweep, mean, cov, lag_one)
+            return bool(np.isfinite(cov[0].sum()))
+
+        return smooth
+
     def backward(self, layout: Layout) -> Kernel:
-        system_at, add_row = function(self.model, "matrices"), row_adder(self.model, layout)
+        smooth, add_row = self.smoothing(), row_adder(self.model, layout)
 
         def add_statistics(
             state: ExactState, segment: Segment, n: int, p: Params, flat: Array, count: float
         ) -> None:
-            transition = matrices.transition_equation(system_at(p))
-            if not smooth(state.moments, n, transition, segment.steps.u):
+            if not smooth(state, segment, n, p):
                 return
             x, before, weights = state.x, state.before, state.weights
             for i in range(n):
@@ -134,12 +151,20 @@ class Exact(Smoother):
         )
 
 
-def smooth(moments: StateMoments, n: int, transition: matrices.Equation, covariates: Array) -> bool:
-    """Smooth ``n`` filtered rows in place. Tell whether the data pin every state down."""
-    mean, cov, diffuse, lag_one = moments
-    if gaussian.is_diffuse(diffuse[n - 1]):
-        return False
-    return smooth_backward(0, n - 1, transition, covariates, mean, cov, diffuse, lag_one) < 0
+def _no_start(law: Any, transition: Any, observation: Any, wide: bool) -> None:
+    return None
+
+
+def _parts(
+    system: matrices.Matrices, fixed_law: FixedInitialLaw
+) -> tuple[matrices.InitialLaw, matrices.Equation, matrices.Equation]:
+    points, factor = fixed_law
+    if is_given(fixed_law):
+        cov = multiply(factor, factor.T.copy())
+        law = matrices.InitialLaw(points, cov, np.zeros(cov.shape))
+    else:
+        law = matrices.initial_law(system)
+    return law, matrices.transition_equation(system), matrices.observation_equation(system)
 
 
 def _place_points(moments: StateMoments, i: int, x: Array, before: Array) -> None:
@@ -151,8 +176,8 @@ def _place_points(moments: StateMoments, i: int, x: Array, before: Array) -> Non
             joint[d + a, d + b] = moments.cov[i, a, b]
             if i > 0:
                 joint[a, b] = moments.cov[previous, a, b]
-                joint[d + a, b] = moments.lag_one[previous, a, b]
-    factor, reach = cholesky(joint), math.sqrt(2.0 * d)
+                joint[d + a, b] = joint[b, d + a] = moments.lag_one[previous, a, b]
+    factor, reach = square_root(joint), math.sqrt(2.0 * d)
     for a in range(d):
         for k in range(4 * d):
             side = reach if k % 2 else -reach

@@ -1,5 +1,6 @@
 """The score and the Hessian from a bank of Kalman filters."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators.mle.engines import finite_differences
 from thetastream.estimators.mle.engines.base import Engine, Term
-from thetastream.filters.kalman import gaussian
+from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, kalman_step
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
@@ -33,6 +34,7 @@ class KalmanBank(NamedTuple):
     belief: gaussian.Belief
     workspace: gaussian.Evidence
     terms: Array
+    start: diffuse.Start
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class KalmanEngine(Engine):
     def __post_init__(self) -> None:
         require(self.model, IsLinearGaussian, 'engine="kalman"', "Try another engine.")
 
+    @functools.cached_property
+    def _may_open(self) -> bool:
+        return diffuse.may_open(self.model)
+
     def check(self, p: Params, data: Batch) -> None:
         checked_matrices(self.model, p, data)
 
@@ -54,6 +60,7 @@ class KalmanEngine(Engine):
         with np.errstate(all="ignore"):
             systems = [function(self.model, "matrices")(space.named(theta)) for theta in bank]
             beliefs = [gaussian.new_belief(matrices.initial_law(system)) for system in systems]
+            starts = [diffuse.start_of(system, self._may_open) for system in systems]
         observations = [matrices.observation_equation(system) for system in systems]
         return KalmanBank(
             _stacked([matrices.transition_equation(system) for system in systems]),
@@ -61,11 +68,13 @@ class KalmanEngine(Engine):
             _stacked(beliefs),
             gaussian.new_evidence(*observations[0].matrix.shape),
             np.zeros(len(bank)),
+            _stacked(starts),
         )
 
     def kernel(self) -> Kernel:
         system_at, unpack = function(self.model, "matrices"), ParameterSpace(self.model).unpack
-        predict_and_observe = kalman_step(transform_of(self.model))
+        may_open = self._may_open
+        plain, opening = (kalman_step(transform_of(self.model), flag) for flag in (False, may_open))
 
         def score(
             state: KalmanBank,
@@ -77,18 +86,24 @@ class KalmanEngine(Engine):
             rng: Rng,
             term: Term,
         ) -> int:
-            log_jacobian = 0.0
-            mean, cov, diffuse, scratch = state.belief
+            log_jacobian, u, is_first = 0.0, step.u, step.t == 0
+            mean, cov, unknown, scratch = state.belief
             for b in range(len(bank)):
-                belief = gaussian.Belief(mean[b], cov[b], diffuse[b], scratch[b])
+                belief = gaussian.Belief(mean[b], cov[b], unknown[b], scratch[b])
                 transition, observation = _one(state.transition, b), _one(state.observation, b)
                 if moved:
                     system = system_at(unpack(bank[b], constants))
                     _overwrite(transition, matrices.transition_equation(system))
                     _overwrite(observation, matrices.observation_equation(system))
-                state.terms[b], log_jacobian = predict_and_observe(
-                    belief, transition, observation, y, step.u, step.t == 0, state.workspace
-                )
+                if may_open and state.start.counts[b, diffuse.OPEN]:
+                    start = _start(state.start, b)
+                    state.terms[b], log_jacobian = opening(
+                        belief, start, transition, observation, y, u, is_first, state.workspace
+                    )
+                else:  # which spares the cost of fetching the member's start
+                    state.terms[b], log_jacobian = plain(
+                        belief, None, transition, observation, y, u, is_first, state.workspace
+                    )
             finite_differences.differentiate(state.terms, term.values, term.curvature)
             term.values[0] += log_jacobian  # it is the same for every member
             return NO_DENSITY if np.isnan(state.terms[0]) else OK
@@ -105,6 +120,13 @@ def _stacked(parts: Sequence[Any]) -> Any:
 
 def _one(stack: Equation, b: int) -> Equation:
     return Equation(stack.matrix[b], stack.offset[b], stack.input[b], stack.cov[b])
+
+
+def _start(stack: diffuse.Start, b: int) -> diffuse.Start:
+    mean, cov, peak, triangle, variances, directions, counts = stack
+    return diffuse.Start(
+        mean[b], cov[b], peak[b], triangle[b], variances[b], directions[b], counts[b]
+    )
 
 
 def _overwrite(target: Equation, source: Equation) -> None:
