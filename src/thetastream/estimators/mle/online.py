@@ -177,6 +177,9 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     def _engine(self, state: Recursion) -> Engine:
         return self._engines[int(state.pilot.scalars[0]["engine"])]
 
+    def _check_data(self, state: Recursion, data: Batch) -> None:
+        self._engine(state).check(self._space.named(self._start.vector(data.y)), data)
+
     def _kernel(self, opening: Batch, state: Recursion) -> Kernel:
         return recursion.recursion_kernel(self._engine(state))
 

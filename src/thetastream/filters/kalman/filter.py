@@ -165,7 +165,7 @@ class Kalman(Filter[KalmanResult]):
     @documented()
     def smooth(self, y: Any, *, times: Any = None, covariates: Any = None) -> SmootherResult:
         """Return the moments of every state given all of ``y``. The stream is left as it was."""
-        return self._smooth(read(self.model, y, times, covariates))
+        return self._smooth(read(self.model, y, times, covariates, use=self._use()))
 
     def _smooth(self, data: Batch) -> SmootherResult:
         forward = Kalman(self.model, self.params, backend=self.backend, max_rows=None)

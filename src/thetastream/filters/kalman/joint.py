@@ -36,6 +36,7 @@ from thetastream.models.moments import HasMoments, check_moments, moments_of
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, function, has
 from thetastream.models.substeps import count_substeps, stepping, substep
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import assign, element, is_missing
 from thetastream.numerics.linalg import multiply, ridge_cholesky
 from thetastream.numerics.state import Record, record
@@ -76,6 +77,7 @@ def new_joint(
         if model.diffuse:
             raise ModelError(f"{space.owner} is diffuse, so it needs matrices in place of moments.")
         shape = check_moments(model, p, example(data)[1], data.y[0].size)
+        check_gaps(model, p, data, ["transition_moments"])
         d, scalar = int(np.prod(shape)), shape == ()
         law = matrices.InitialLaw(np.zeros((d, 1)), np.zeros((d, d)), np.zeros((d, d)))
         start = diffuse.closed_start(d)
@@ -131,7 +133,7 @@ def joint_step(model: Model, state: Joint) -> Kernel:
                 _forget(joint)
             if step.t > 0 or duration > 0.0:
                 _reset(joint)
-                count = count_substeps(duration, s["longest"])
+                count = count_substeps(duration, s["longest"], step.time)
                 for i in range(count):
                     _predict(joint, *move(joint, substep(step, duration, i, count)))
             if observed:

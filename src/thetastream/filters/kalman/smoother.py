@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from thetastream._types import Array, Backend, Kernel
+from thetastream._types import Array, Backend, Flags, Kernel
 from thetastream.backend.forms import short_loops
 from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
@@ -69,7 +69,7 @@ def new_sweep(mean: Array, cov: Array, n: int, m: int) -> Sweep:
 
 
 def sweep_from(
-    law: InitialLaw, transition: Equation, observation: Equation, free: Array, n: int
+    law: InitialLaw, transition: Equation, observation: Equation, free: Array | Flags, n: int
 ) -> Sweep:
     """Return a sweep with a column for each wide state, and each diffuse one that is ``free``."""
     start = new_start(law, transition, observation, True)

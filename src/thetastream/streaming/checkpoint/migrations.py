@@ -98,7 +98,8 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
 
 def _state_holder(contents: Stored) -> Stored:
     contents = contents.get("online", contents)  # EIF holds its single pass there
-    return contents.get("run") or contents
+    holder: Stored = contents.get("run") or contents
+    return holder
 
 
 def _to_version_2(kind: Any, arguments: Stored, contents: Stored) -> None:

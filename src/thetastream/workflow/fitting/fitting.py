@@ -14,6 +14,8 @@ from thetastream.estimators.mle.engines.selection import EngineName
 from thetastream.estimators.mle.online import OnlineMLE
 from thetastream.estimators.result import Estimate
 from thetastream.models.base import Model, check_is_model
+from thetastream.models.missing_covariates import Use
+from thetastream.models.protocols import IsLinearGaussian, has
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.reader import is_array, read, review
@@ -96,7 +98,8 @@ def fit(
     """
     checked = checked_start(check_is_model(model), start, fixed)
     options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
-    if not is_array(y) and method != "direct" and options.uses_score(model):
+    has_matrices = has(model, IsLinearGaussian) and (times is None or not model.uneven_times)
+    if not is_array(y) and method != "direct" and options.uses_score(model, has_matrices):
         result = OnlineMLE(
             model,
             None if checked.needs_data else checked.given,
@@ -109,16 +112,18 @@ def fit(
         ).fit(y, times=times, covariates=covariates)
         choice = f"Chose OnlineMLE with the {result.engine} engine, as the data are an iterator."
         return dataclasses.replace(result, choice=choice)
-    plan = make_plan(model, reviewed(model, y, times, covariates), checked, options)
+    plan = make_plan(model, reviewed(model, y, times, covariates, checked.fixed), checked, options)
     plan = with_backend(plan, checked, n_starts)
     estimate = maximize(plan, checked, seed_sequence(seed), Workers(n_jobs, executor))
     diagnostics.warn_of(estimate.notes)
     return estimate
 
 
-def reviewed(model: Model, y: Any, times: Any, covariates: Any) -> Batch:
+def reviewed(
+    model: Model, y: Any, times: Any, covariates: Any, fixed: Mapping[str, float]
+) -> Batch:
     """Read a whole series, and pass on the model's warning about it."""
-    data = read(model, y, times, covariates)
+    data = read(model, y, times, covariates, use=Use(fixed))
     if warning := review(model, data.y):
         warn(warning)
     return data

@@ -189,7 +189,7 @@ def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
 def _quietly(fit: Callable[..., T], plan: Plan) -> tuple[T, tuple[str, ...]]:
     """Return an estimator's result, and its warnings about particles."""
     with warnings.catch_warnings(record=True, action="always", category=ThetastreamWarning) as seen:
-        result = fit(plan.data.y, **plan.keywords)
+        result = fit(plan.data)
     return result, tuple(str(w.message) for w in seen if w.category is ParticleWarning)
 
 

@@ -30,7 +30,8 @@ from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import HasGuess, HasTransitionDensity, IsLinearGaussian, has
+from thetastream.models.protocols import HasGuess, HasTransitionDensity, has
+from thetastream.models.uneven import suits_matrices
 from thetastream.numerics.seeding import generator
 
 MethodName = Literal["auto", "direct", "online", "iterated"]
@@ -63,9 +64,9 @@ class Options:
         if self.method == "iterated" and self.engine in ("kalman", "grid"):
             raise ValueError(f'method="iterated" uses particles; leave engine="{self.engine}" out.')
 
-    def uses_score(self, model: Model) -> bool:
-        """Tell whether the fit is by Newton steps, as far as can be known without data."""
-        possible = has(model, IsLinearGaussian) or has(model, HasTransitionDensity)
+    def uses_score(self, model: Model, has_matrices: bool) -> bool:
+        """Tell whether the fit is by Newton steps, given whether matrices describe the data."""
+        possible = has_matrices or has(model, HasTransitionDensity)
         forced = self.method != "auto" or self.engine in ("kalman", "grid")
         return self.method != "iterated" and (possible or forced)
 
@@ -79,12 +80,6 @@ class Plan:
     options: Options  # with the method, and after ``with_backend`` the back end, decided
     engine: Engine | None  # None for iterated filtering
     reason: str
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """The times and covariates, as estimators take them."""
-        covariates = self.data.covariates if self.data.covariates.shape[1] else None
-        return {"times": self.data.times, "covariates": covariates}
 
     def changed(self, **options: Any) -> "Plan":
         """Return the plan with other options."""
@@ -105,7 +100,7 @@ def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan
         check_enough(data, start.free)
     n, method, engine = int(data.observed().sum()), options.method, None
     why = f'method="{method}" was asked for'
-    if options.uses_score(model):
+    if options.uses_score(model, suits_matrices(model, data)):
         theta = first_start(start, data)
         affordable = int(np.clip(_PARTICLE_STEPS / data.size, 1000, _MOST_PARTICLES))
         n_particles = options.n_particles or affordable
@@ -158,7 +153,7 @@ def _compile(plan: Plan, start: Start) -> None:
     small: dict[str, Any] = {"n_particles": 10, "n_iterations": 1, "n_evaluations": 0, "seed": 0}
     trial = IF2(plan.model, space.mapping(theta), fixed=start.fixed, backend="numba", **small)
     with warnings.catch_warnings(action="ignore", category=ThetastreamWarning):
-        trial.fit(plan.data.y, **plan.keywords)
+        trial.fit(plan.data)
 
 
 def checked_start(

@@ -106,7 +106,8 @@ def profile(
         values = sorted({space.check({name: value}, "values")[name] for value in values})
         n_points = whole_number("The number of distinct values", len(values), _FEWEST_POINTS)
     options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
-    plan = make_plan(model, fitting.reviewed(model, y, times, covariates), checked, options)
+    data = fitting.reviewed(model, y, times, covariates, checked.fixed)
+    plan = make_plan(model, data, checked, options)
     curve = _Curve(
         with_backend(plan, checked, n_starts + 2 * n_points),
         checked,

@@ -17,6 +17,7 @@ from thetastream.filters.particle.bootstrap import ParticleState
 from thetastream.models.base import Model
 from thetastream.models.probing import probe
 from thetastream.models.protocols import HasTransitionDensity, Step, function, require
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import assign
 from thetastream.numerics.resampling import multinomial
 from thetastream.numerics.seeding import generator, seed_sequence
@@ -116,6 +117,7 @@ def smooth(
     options: Mapping[str, Any] = {"seed": entropy, "backend": backend, "max_memory": max_memory}
     recorder = _Recorder(model, inputs.params, n_particles=n_particles, **options)
     d = np.prod(probe(model, inputs.p, *example(data), ["log_transition"]).state_shape)
+    check_gaps(model, inputs.p, data, ["log_transition"], may_move=True)
     size = data.size * (n_particles * (2.0 + d) + n_paths * d)
     check_memory(float(size), max_memory, f"{n_particles} particles for {data.size} observations")
     forward, weights, ancestors, x = inputs.filtered(recorder)
@@ -152,7 +154,8 @@ def _sample_backward(
         step = Step(t, table[t, 1], np.array(data.covariates[t]), table[t, 0])
         chosen = ancestors[t, chosen].astype(np.int64)
         fit = log_transition(paths[t], x[t - 1][..., chosen], inputs.p, step)
-        for proposed in _draw(weights[t - 1], (3, n_paths), rng):
+        # At a repeated time a state comes from its own ancestor alone.
+        for proposed in _draw(weights[t - 1], (3, n_paths), rng) if step.dt else ():
             other = log_transition(paths[t], x[t - 1][..., proposed], inputs.p, step)
             accepted = np.log(rng.random(n_paths)) < other - fit
             chosen, fit = np.where(accepted, proposed, chosen), np.where(accepted, other, fit)

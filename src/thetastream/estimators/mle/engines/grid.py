@@ -15,6 +15,7 @@ from thetastream.filters.grid.filter import LatticeSpec
 from thetastream.filters.grid.lattice import Lattice, explain_no_mass, lattice_warnings
 from thetastream.models.base import Model
 from thetastream.models.protocols import Step
+from thetastream.models.uneven import check_gaps
 from thetastream.streaming.reader import example
 
 short_loops(__name__)
@@ -42,6 +43,7 @@ class GridEngine(Engine):
 
     def check(self, p: Params, data: Batch) -> None:
         self._spec().check(p, *example(data))
+        check_gaps(self.model, p, data, ["log_transition"])
 
     def init(self, bank: Array, k: int, data: Batch) -> GridBank:
         return GridBank(self._spec().init(len(bank)), np.zeros(len(bank)))

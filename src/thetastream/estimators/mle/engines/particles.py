@@ -40,6 +40,7 @@ from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Step, function, has, require
+from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import add_to, assign, fill, is_missing
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY, check_memory
@@ -98,6 +99,7 @@ class ParticleEngine(Engine):
     def check(self, p: Params, data: Batch) -> None:
         names = [*self._specs()[0].functions, "log_transition"]
         probe(self.model, p, *example(data), names + ["log_initial"] * self._has_initial)
+        check_gaps(self.model, p, data, names)
 
     def misses_initial_term(self, theta: Array, data: Batch) -> bool:
         """Tell whether the first state's law has parameters, but no density to differentiate."""

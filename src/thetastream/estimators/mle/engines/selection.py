@@ -1,5 +1,6 @@
 """Choose the most exact engine that a model's capabilities allow."""
 
+import contextlib
 from typing import Literal
 
 from thetastream._options import one_of, whole_number
@@ -12,6 +13,7 @@ from thetastream.estimators.mle.engines.kalman import KalmanEngine
 from thetastream.estimators.mle.engines.particles import ParticleEngine
 from thetastream.models.base import Model
 from thetastream.models.protocols import IsLinearGaussian, has
+from thetastream.models.uneven import suits_matrices
 
 EngineName = Literal["auto", "kalman", "grid", "particles"]
 
@@ -20,8 +22,14 @@ def candidates(model: Model, name: EngineName, n_particles: int, max_memory: flo
     """Return the engines to try, best first. Only a trial on data shows whether a grid suits."""
     one_of("engine", name, ("auto", "kalman", "grid", "particles"))
     whole_number("n_particles", n_particles, 2)
-    if name == "kalman" or (name == "auto" and has(model, IsLinearGaussian)):
+    if name == "kalman":
         return [KalmanEngine(model)]
+    if name == "auto" and has(model, IsLinearGaussian):
+        engines: list[Engine] = [KalmanEngine(model)]
+        if model.uneven_times:  # which the matrices cannot follow
+            with contextlib.suppress(ModelError):
+                engines += [GridEngine(model), ParticleEngine(model, n_particles, max_memory)]
+        return engines
     if name == "grid":
         return [GridEngine(model)]
     particles = ParticleEngine(model, n_particles, max_memory)
@@ -34,6 +42,8 @@ def first_suitable(engines: list[Engine], p: Params, data: Batch) -> Engine:
         try:
             engine.check(p, data)
         except ModelError:
+            if engine.name == "kalman" and suits_matrices(engine.model, data):
+                raise
             continue
         return engine
     engines[-1].check(p, data)
