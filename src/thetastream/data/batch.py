@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Flags
+from thetastream.data.indexes import appended
 from thetastream.data.tables import Names
 
 
@@ -60,7 +61,7 @@ def join(batches: Sequence[Batch]) -> Batch:
         y=y,
         covariates=np.concatenate([batch.covariates for batch in batches]),
         times=np.concatenate([counted, *times]) if times else None,
-        labels=labels[0].append(labels[1:]) if len(labels) == len(batches) else None,
+        labels=appended(labels) if len(labels) == len(batches) else None,
         local_times=np.concatenate(local) if len(local) == len(batches) else None,
         columns=next((batch.columns for batch in reversed(batches) if batch.columns), None),
     )

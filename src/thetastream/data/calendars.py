@@ -41,7 +41,7 @@ def spacing(
             tried = (name for name in _CALENDARS if calendars is None or name in calendars)
             steps |= {name: _CALENDARS[name](local) for name in tried}
         if times.dates is not None and (rule := times.dates.freq) is not None:
-            goes_on = skip or days(times.dates[:1] - rule)[0] == previous
+            goes_on = skip or abs(days([times.dates[0] - rule])[0] - previous) < _INSTANT
             steps[f"pandas {rule.freqstr}"] = np.full(len(values) - 1, 1.0 if goes_on else np.nan)
     kept, broken_at = {}, 0
     for name, found in steps.items():

@@ -3,6 +3,7 @@
 import calendar
 import re
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ _TIME_UNIT = re.compile(
 )
 _PARTS_OF_YEAR = {name.lower() for name in (*calendar.month_name, *calendar.month_abbr)}
 _PARTS_OF_YEAR |= {"q1", "q2", "q3", "q4"}
-_CYCLES = (4, 12, 52, 53, 365, 366)
+_CYCLES = (4, 12, 23, 24, 52, 53, 365, 366)
 
 
 def holds_dates(index: Any) -> bool:
@@ -39,6 +40,13 @@ def is_default(index: Any) -> bool:
         and index.inferred_type == "integer"
         and index.equals(sys.modules["pandas"].RangeIndex(len(index)))
     )
+
+
+def appended(parts: Sequence[Any]) -> Any:
+    """Return consecutive indexes as one, of the type that they have."""
+    whole = parts[0].append(list(parts[1:]))
+    are_objects = all(part.nlevels == 1 and part.dtype == object for part in parts)
+    return whole.astype(object) if are_objects else whole
 
 
 def levels(index: Any) -> list[Any]:
@@ -86,7 +94,7 @@ def row_order(own: Any, wanted: Any, what: str) -> Indices | None:
     Labels of different kinds cannot be compared, and pandas' default ones say little, so such rows
     go by position.
     """
-    if own is None or wanted is None or own.equals(wanted):
+    if own is None or wanted is None or (own.dtype == wanted.dtype and own.equals(wanted)):
         return None
     remedy = f"Align them first, or pass the {what} as an array to go by position."
     if holds_dates(own) and holds_dates(wanted):
@@ -151,16 +159,18 @@ def _check_dates(dates: Any, first: int, may_repeat: bool) -> None:
 
 def _check_one_series(found: list[Any]) -> None:
     """Refuse levels unless those that tell rows apart are all times, as in (year, month)."""
-    outer, *inner = [level for level in found if level.nunique() > 1] or found[:1]
-    if not inner:
+    varies = [level.nunique() > 1 for level in found]
+    start = next((i for i, v in enumerate(found) if varies[i] or _is_time(v)), len(found) - 1)
+    outer, inner = found[start], [v for i, v in enumerate(found) if i > start and varies[i]]
+    if not inner or (holds_dates(outer) and outer.is_unique):
         return
     is_year = holds_numbers(outer) and outer.min() >= 1500 and outer.max() <= 2500
     # Dates that repeat are those of several units, but a year or a week has parts of any kind.
     may_be_part = [
-        _is_time(v) or (is_year and _is_cycle(v)) or (v.name is None and not holds_dates(outer))
+        _is_time(v) or (not holds_dates(outer) and (v.name is None or _is_cycle(v, varies[start])))
         for v in inner
     ]
-    if (is_year or _is_time(outer)) and (outer.is_unique or all(may_be_part)):
+    if (is_year or _is_time(outer)) and all(may_be_part):
         return
     names = ", ".join(str(level.name or level.inferred_type) for level in found)
     raise DataError(
@@ -178,6 +188,6 @@ def _is_time(level: Any) -> bool:
     return all(str(label).lower() in _PARTS_OF_YEAR for label in level.unique())
 
 
-def _is_cycle(level: Any) -> bool:
-    """Tell whether a level counts the quarters, months, weeks or days of a year."""
-    return holds_numbers(level) and level.min() >= 1 and level.max() in _CYCLES
+def _is_cycle(level: Any, is_whole: bool) -> bool:
+    """Tell whether a level may count the quarters, months, hours or such of a longer span."""
+    return holds_numbers(level) and (not is_whole or level.max() in _CYCLES)

@@ -79,14 +79,13 @@ def _onward_dates(dates: Any, n: int) -> Any:
         if (months := _in_months(local, n)) is not None:
             return _zoned(months, dates)
         rule = _trading_days(local) or _usual_offset(local)
-        is_daily = isinstance(rule, pandas.Timedelta) and not rule % pandas.Timedelta(days=1)
-        if dates.tz is not None and not is_daily:
+        if not isinstance(rule, pandas.offsets.Day | pandas.offsets.BusinessDay):
             rule = _usual_offset(dates) or rule
     if rule is None:
         return None
     rule = pandas.tseries.frequencies.to_offset(rule)
-    is_elapsed = isinstance(rule, pandas.offsets.Tick) and rule.name != "D"
-    if dates.tz is None or (is_elapsed and _usual_offset(dates) is not None):
+    is_elapsed = isinstance(rule, pandas.offsets.Tick) and not isinstance(rule, pandas.offsets.Day)
+    if dates.tz is None or (is_elapsed and (len(dates) < 2 or _usual_offset(dates) == rule)):
         return pandas.date_range(dates[-1] + rule, periods=n, freq=rule, name=dates.name)
     return _zoned(pandas.date_range(local[-1] + rule, periods=n, freq=rule), dates)
 
@@ -98,18 +97,20 @@ def _zoned(local: Any, like: Any) -> Any:
 
 
 def _usual_offset(dates: Any) -> Any:
-    if len(dates) < 2:
-        return dates.freq
-    step = _usual_step(np.asarray(dates[1:] - dates[:-1]))
-    return None if step is None else sys.modules["pandas"].Timedelta(step)
+    pandas, step = sys.modules["pandas"], _usual_step(np.asarray(dates[1:] - dates[:-1]))
+    if step is None:
+        return None
+    days, rest = divmod(pandas.Timedelta(step), pandas.Timedelta(days=1))
+    return pandas.tseries.frequencies.to_offset(pandas.Timedelta(step) if rest else f"{days}D")
 
 
-def _trading_days(local: Any) -> str | None:
+def _trading_days(local: Any) -> Any:
     """Return the rule for weekdays, if the dates are those and skip weekends, holidays aside."""
     day = np.asarray(local).astype("datetime64[D]")
-    if not np.is_busday(day).all() or not (np.diff(local.weekday) < 0).any():
+    if not np.is_busday(day).all() or not (np.diff(local.day_of_week) < 0).any():
         return None
-    return "B" if _usual_step(np.busday_count(day[:-1], day[1:])) == 1 else None
+    is_daily = _usual_step(np.busday_count(day[:-1], day[1:])) == 1
+    return sys.modules["pandas"].offsets.BusinessDay() if is_daily else None
 
 
 def _in_months(local: Any, n: int) -> Any:

@@ -173,7 +173,7 @@ class Stream(Algorithm[R], Saveable):
         run, held = self._position[1:3]
         return run.opening if run is not None else join(held) if held else None
 
-    def _step(self, start: bool = False) -> Kernel | None:
+    def _current_kernel(self, start: bool = False) -> Kernel | None:
         run = self._current_run() if start else self._position.run
         return None if run is None else self._kernel(run.opening, run.state)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Indices
+from thetastream.data.indexes import appended
 
 
 class Trace(NamedTuple):
@@ -37,7 +38,7 @@ class Trace(NamedTuple):
             factor = stride // self.stride
             buffer = buffer[:n_kept:factor].copy()
             n_kept = len(buffer)
-            labels = labels and (_joined(labels)[::factor],)
+            labels = labels and (appended(labels)[::factor],)
         chosen = slice(-n_seen % stride, None, stride)
         new = rows[chosen]
         if n_kept + len(new) > len(buffer):
@@ -51,7 +52,7 @@ class Trace(NamedTuple):
         else:
             if len(new):
                 labels = (*labels, index[chosen].copy(deep=True))
-            labels = (_joined(labels),) if len(labels) > 64 else labels
+            labels = (appended(labels),) if len(labels) > 64 else labels
             last_label = index[-1:].copy(deep=True)
         return Trace(buffer, n_kept + len(new), total, stride, rows[-1].copy(), labels, last_label)
 
@@ -62,8 +63,4 @@ class Trace(NamedTuple):
         if (self.n_seen - 1) % self.stride:
             steps, rows = np.append(steps, self.n_seen - 1), np.vstack([rows, self.latest])
             labels = labels and (*labels, self.latest_label)
-        return steps, _joined(labels) if labels else None, rows.copy()
-
-
-def _joined(labels: tuple[Any, ...]) -> Any:
-    return labels[0].append(list(labels[1:]))
+        return steps, appended(labels) if labels else None, rows.copy()

@@ -65,7 +65,7 @@ def _past_labels(inputs: Inputs) -> Any:
     if data.local_times is not None and inputs.times is not None:
         return _as_index(inputs.times)
     index = as_table(inputs.covariates, "covariate").index
-    return data.labels if is_default(index) or len(index) != data.size else index
+    return index if index is not None and len(index) == data.size else data.labels
 
 
 def _as_index(times: Any) -> Any:
