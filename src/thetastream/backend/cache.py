@@ -1,56 +1,85 @@
-"""The folder in which compiled kernels are kept between processes."""
+"""The folder in which compiled kernels are kept between processes.
+
+An entry is a folder of files with their checksum. It appears by a rename, so no process sees half
+of one, and it is never changed. Numba works on a private copy, and so never loads a damaged file.
+"""
 
 import contextlib
+import hashlib
 import os
 import shutil
 import tempfile
 from pathlib import Path
+from typing import TypeAlias
+
+Files: TypeAlias = dict[str, bytes]  # by path within a folder
 
 _MOST_ENTRIES = 1000
+_CHECKSUM = "checksum"
 
 
-def _root() -> Path | None:
+def root() -> Path | None:
+    """Return the cache's folder, which may not exist yet, or None if there is to be no cache."""
     chosen = os.environ.get("THETASTREAM_CACHE_DIR")
     if chosen is not None:
         return Path(chosen) if chosen else None
     base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return (Path(base) if base else Path.home() / ".cache") / "thetastream"
-
-
-def entry_file(key: str, source: str) -> Path | None:
-    """Return the source file beside which Numba caches the kernel ``key``, or None if it cannot.
-
-    Numba ties its cache to a source file's time stamp, so each kernel gets a file of its own
-    that is written once. Its folder appears by a rename, which concurrent processes cannot
-    half see.
-    """
     try:
-        root = _root()
-        if root is None:
-            return None
-        folder = root / f"kernel-{key}"
-        if not folder.exists():
-            root.mkdir(parents=True, exist_ok=True, mode=0o700)
-            _prune(root)
-            with tempfile.TemporaryDirectory(dir=root) as scratch:
-                draft = Path(scratch, "draft")
-                draft.mkdir()
-                (draft / "entry.py").write_text(source)
-                with contextlib.suppress(OSError):  # another process got there first
-                    draft.rename(folder)
-        os.utime(folder)
-    except (OSError, RuntimeError):
+        return (Path(base) if base else Path.home() / ".cache") / "thetastream"
+    except RuntimeError:  # the user has no home
         return None
-    return folder / "entry.py"
 
 
-def discard(entry: Path) -> None:
-    """Remove an entry that could not be read or written."""
-    shutil.rmtree(entry.parent, ignore_errors=True)
+def load(key: str) -> Files:
+    """Return what was stored under ``key``; nothing if that is absent or damaged."""
+    if (base := root()) is None:
+        return {}
+    folder = base / f"kernel-{key}"
+    with contextlib.suppress(OSError):
+        os.utime(folder)  # the entries that were used last are pruned last
+    try:
+        files = read_files(folder)
+    except OSError:
+        return {}
+    checksum = files.pop(_CHECKSUM, None)
+    return files if checksum == _checksum(key, files) else {}
 
 
-def _prune(root: Path) -> None:
-    folders = list(root.glob("kernel-*"))
+def store(key: str, files: Files) -> None:
+    """Keep files under ``key`` in place of any others, if the cache can be written."""
+    if (base := root()) is None:
+        return
+    with contextlib.suppress(OSError):
+        base.mkdir(parents=True, exist_ok=True, mode=0o700)
+        _prune(base)
+        with tempfile.TemporaryDirectory(dir=base) as scratch:
+            folder, draft = base / f"kernel-{key}", Path(scratch, "draft")
+            write_files(draft, {**files, _CHECKSUM: _checksum(key, files)})
+            with contextlib.suppress(FileNotFoundError):
+                folder.rename(Path(scratch, "replaced"))
+            draft.rename(folder)
+
+
+def read_files(folder: Path) -> Files:
+    """Return all the files in and below a folder."""
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
+def write_files(folder: Path, files: Files) -> None:
+    """Write files in and below a folder."""
+    for name, contents in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(contents)
+
+
+def _checksum(key: str, files: Files) -> bytes:
+    parts = [(name, hashlib.sha256(files[name]).hexdigest()) for name in sorted(files)]
+    return hashlib.sha256(repr((key, parts)).encode()).hexdigest().encode()
+
+
+def _prune(base: Path) -> None:
+    folders = list(base.glob("kernel-*"))
     if len(folders) > _MOST_ENTRIES:
         folders.sort(key=os.path.getmtime)
         for folder in folders[: len(folders) // 4]:

@@ -1,12 +1,18 @@
-"""Compile a linked function for one set of argument types, through the disk cache."""
+"""Compile a linked function for one set of argument types, through the disk cache.
+
+A kernel enters the cache only after its model's functions have been compared with NumPy. One that
+fails leaves its refusal there in its place.
+"""
 
 import contextlib
+import functools
 import gc
 import os
 import re
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,46 +22,135 @@ from numba.core import event
 from thetastream._types import Kernel
 from thetastream.backend import cache, toolchain
 from thetastream.backend.bytecode import digest
-from thetastream.backend.generator import from_addresses
+from thetastream.backend.executable import Executable, Trial, is_sfc64, lowered_generator
+from thetastream.backend.generator import from_plain
 from thetastream.backend.linker import Linker
-from thetastream.backend.references import table_reader
 from thetastream.backend.tables import describe
 from thetastream.errors import CompilationError
 
 _COMPILED: dict[Hashable, Kernel] = {}
 _FAILED: dict[Hashable, str] = {}
+_SOURCE, _REFUSAL = "entry.py", "refusal"
 
 
 def compile_function(
     function: Kernel,
     arguments: Sequence[Any],
-    generators: tuple[int, ...],
     tables: tuple[int, ...],
     label: str,
-) -> tuple[Kernel, list[Callable[[], bool]]]:
-    """Return ``function`` compiled for arguments like these, and checks that it is current.
-
-    At the positions ``generators`` it takes the addresses of a random generator, which are given.
-    At the positions ``tables`` it takes the address of a ``Table`` of the argument given.
-    """
+    trial: Trial | None,
+) -> Executable:
+    """Return ``function`` compiled for arguments like these, which ``prepare`` describes."""
     linker = Linker()
-    linked = linker.link(function)
+    try:
+        linked = linker.link(function)
+    except CompilationError as error:
+        raise CompilationError(_blamed(str(error), linker.open, trial)) from error
+    generators = tuple(i for i, argument in enumerate(arguments) if is_sfc64(argument))
+    tables = tables if toolchain.IS_TESTED else ()
     key = (linked.key, generators, tables, describe(tuple(arguments)))
     if key not in _COMPILED and key not in _FAILED:
-        signature = [numba.typeof(argument) for argument in arguments]
-        scope = {"kernel": linked.value, **{f"read{i}": from_addresses for i in generators}}
-        for i in tables:
-            scope[f"read{i}"], signature[i] = table_reader(signature[i]), numba.intp
-        source = _entry_source(len(arguments), generators + tables)
+        name = digest(toolchain.FINGERPRINT, key)
+        build = functools.partial(_build, linked.value, arguments, generators, tables, name, label)
         try:
-            name = digest(toolchain.FINGERPRINT, key)
-            _COMPILED[key] = _through_cache(scope, tuple(signature), source, name, label)
-        except Exception as error:  # Numba's failures have no common base class
-            _FAILED[key] = _reason(error)
-            raise CompilationError(_FAILED[key]) from error
+            _COMPILED[key] = _through_cache(name, build, linker, trial)
+        except CompilationError as error:
+            _FAILED[key] = str(error)
+            raise
     if key in _FAILED:
         raise CompilationError(_FAILED[key])
-    return _COMPILED[key], linker.checks
+    kinds = {i: describe(arguments[i]) for i in tables}
+    return Executable(
+        _COMPILED[key], "numba", linker.checks, generators, kinds, toolchain.IS_TESTED
+    )
+
+
+def _through_cache(
+    key: str, build: Callable[[Path | None], Kernel], linker: Linker, trial: Trial | None
+) -> Kernel:
+    stored = cache.load(key)
+    if _REFUSAL in stored:
+        raise CompilationError(stored[_REFUSAL].decode())
+    try:
+        entry, files = _with_files(build, stored)
+    except Exception as error:  # Numba's failures have no common base class
+        culprits = [function for function, name in linker.users.items() if name in str(error)]
+        raise CompilationError(_blamed(_reason(error), culprits, trial)) from error
+    if not stored and trial is not None and (difference := _difference(trial, linker.users)):
+        cache.store(key, {_REFUSAL: difference.encode()})
+        raise CompilationError(difference)
+    if files and files != stored:
+        cache.store(key, files)
+    return entry
+
+
+def _difference(trial: Trial, functions: Iterable[Kernel]) -> str | None:
+    for name in trial.names(functions):
+        # One that compiles only for the arguments that the kernel gives it cannot be compared.
+        with contextlib.suppress(CompilationError):
+            if difference := trial.difference(name):
+                return difference
+    return None
+
+
+def _with_files(
+    build: Callable[[Path | None], Kernel], stored: cache.Files
+) -> tuple[Kernel, cache.Files]:
+    """Build in a private copy of a cache entry, and return the files that are then in it."""
+    if cache.root() is not None:
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as scratch:
+            cache.write_files(Path(scratch), stored)
+            return build(Path(scratch, _SOURCE)), cache.read_files(Path(scratch))
+    return build(None), {}
+
+
+def _build(
+    kernel: Kernel,
+    arguments: Sequence[Any],
+    generators: tuple[int, ...],
+    tables: tuple[int, ...],
+    key: str,
+    label: str,
+    path: Path | None,
+) -> Kernel:
+    """Compile the entry point, or load it. Numba keeps its files beside the source, ``path``."""
+    scope, signature = {"kernel": kernel, "__name__": __name__}, []
+    for i, argument in enumerate(arguments):
+        if i in generators:
+            argument = lowered_generator(argument, toolchain.IS_TESTED)
+        signature.append(numba.typeof(argument))
+    if toolchain.IS_TESTED:
+        from thetastream.backend.references import table_reader
+        from thetastream.backend.ziggurat import from_addresses
+
+        scope |= {f"read{i}": from_addresses for i in generators}
+        for i in tables:
+            scope[f"read{i}"], signature[i] = table_reader(signature[i]), numba.intp
+    else:
+        scope |= {f"read{i}": from_plain for i in generators}
+    names = [f"a{i}" for i in range(len(arguments))]
+    passed = [f"read{i}({a})" if f"read{i}" in scope else a for i, a in enumerate(names)]
+    source = f"def entry({', '.join(names)}):\n    return kernel({', '.join(passed)})\n"
+    if path is not None:
+        path.write_text(source)
+        os.utime(path, (1e9, 1e9))  # Numba ties its files to their source's time stamp
+    exec(compile(source, str(path or "<thetastream>"), "exec"), scope)
+    function: Any = scope["entry"]
+    function.__qualname__ = f"entry_{key}"
+    elsewhere, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
+    try:
+        entry = numba.njit(function, cache=path is not None, **toolchain.entry_options())
+    finally:
+        numba.config.CACHE_DIR = elsewhere
+    with (
+        event.install_listener("numba:compile", _Notice(label)),
+        warnings.catch_warnings(action="ignore", category=numba.NumbaWarning),
+        _no_collection(),
+    ):
+        entry.compile(tuple(signature))
+    toolchain.finish(entry)
+    compiled: Kernel = entry
+    return compiled
 
 
 @contextlib.contextmanager
@@ -70,62 +165,25 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _entry_source(n_arguments: int, addresses: Sequence[int]) -> str:
-    names = [f"a{i}" for i in range(n_arguments)]
-    passed = [f"read{i}({a})" if i in addresses else a for i, a in enumerate(names)]
-    return f"def entry({', '.join(names)}):\n    return kernel({', '.join(passed)})\n"
-
-
-def _through_cache(
-    names: dict[str, Kernel], signature: tuple[Any, ...], source: str, key: str, label: str
-) -> Kernel:
-    def build(path: Path | None) -> Kernel:
-        scope: dict[str, Any] = {**names, "__name__": __name__}
-        exec(compile(source, str(path or "<thetastream>"), "exec"), scope)
-        scope["entry"].__qualname__ = f"entry_{key}"
-        entry = numba.njit(
-            scope["entry"],
-            cache=path is not None,
-            nogil=True,
-            no_cfunc_wrapper=True,
-            pipeline_class=toolchain.pipeline(is_entry=True),
-        )
-        with (
-            event.install_listener("numba:compile", notice),
-            warnings.catch_warnings(),
-            _no_collection(),
-        ):
-            warnings.simplefilter("ignore", numba.NumbaWarning)
-            entry.compile(signature)
-        toolchain.finish(entry)
-        compiled: Kernel = entry
-        return compiled
-
-    notice, path = _Notice(label), cache.entry_file(key, source)
-    if path is not None:
-        try:
-            return build(path)
-        except Exception as error:
-            if notice.compiling and not isinstance(error, OSError):
-                raise
-            cache.discard(path)
-    return build(None)
-
-
 class _Notice(event.Listener):  # type: ignore[misc]
-    """Say that a wait is coming. Numba sends no event when it loads from the cache."""
+    """Say once that a wait is coming. Numba sends no event when it loads from the cache."""
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self.compiling = False
 
     def on_start(self, _: object) -> None:
-        if not self.compiling and not os.environ.get("THETASTREAM_QUIET"):
+        if self.label and not os.environ.get("THETASTREAM_QUIET"):
             print(f"thetastream: compiling {self.label} ...", file=sys.stderr, flush=True)
-        self.compiling = True
+        self.label = ""
 
     def on_end(self, _: object) -> None:
         pass
+
+
+def _blamed(reason: str, functions: Iterable[Kernel], trial: Trial | None) -> str:
+    """Say in which of the model's functions compiling stopped, if it is among ``functions``."""
+    names = [] if trial is None else trial.names(functions)
+    return f"in {' and '.join(names)}, {reason}" if names else reason
 
 
 def _reason(error: Exception) -> str:

@@ -37,9 +37,13 @@ class ElementwiseForm:
 
 @dataclass(frozen=True)
 class NativeForm:
-    """An intrinsic of the same name, in a module that imports Numba."""
+    """An intrinsic of the same name, in a module that imports Numba.
+
+    If that module is ``internal``, an untested release of Numba compiles the original.
+    """
 
     module: str
+    internal: bool = False
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from thetastream.backend.forms import (
     LoopForm,
     NativeForm,
 )
-from thetastream.backend.toolchain import pipeline
+from thetastream.backend.toolchain import IS_TESTED, part_options
 from thetastream.errors import CompilationError
 
 # Numba knows these packages' functions itself, or refuses them with a clear message.
@@ -64,11 +64,20 @@ def _once(key: str, build: Callable[[], Any]) -> Linked:
 
 
 class Linker:
-    """Link one function, and remember which of the user's values it froze."""
+    """Link one function, and remember which of the user's values it froze.
+
+    Attributes
+    ----------
+    open
+        The functions that are being linked, outermost first; after an error, those that led to it.
+    users
+        The key of each function that is a user's or calls one.
+    """
 
     def __init__(self) -> None:
         self.checks: list[Callable[[], bool]] = []
-        self._open: list[Kernel] = []
+        self.open: list[Kernel] = []
+        self.users: dict[Kernel, str] = {}
 
     def link(self, value: Any, names: Names | None = None) -> Linked:
         """Link ``value``, of which the code reads the attributes ``names``."""
@@ -88,7 +97,7 @@ class Linker:
         if isinstance(value, CallableKernel) and not names:
             return self.link(value.function)
         if is_jitted(value):
-            return self.link(value.py_func)
+            return self._function(value.py_func, was_jitted=True)
         if value is np.random:
             raise CompilationError("it uses np.random; draw from the rng argument")
         if isinstance(value, MethodType):
@@ -109,16 +118,16 @@ class Linker:
 
     def _tuple_class(self, kind: Any) -> Linked:
         plain = Linked(kind, digest(kind.__name__, kind._fields))
-        if not kind._field_defaults or kind in self._open:
+        if not kind._field_defaults or kind in self.open:
             return plain
         # Numba cannot skip a named tuple's optional fields, but it can skip a function's.
         fields = ", ".join(kind._fields)
         scope = {"kind_": kind, "__name__": __name__}
         exec(f"def build({fields}): return kind_({fields})", scope)
         scope["build"].__defaults__ = tuple(kind._field_defaults.values())
-        self._open.append(kind)
+        self.open.append(kind)
         linked = self._function(scope["build"])
-        self._open.pop()
+        self.open.pop()
         return linked
 
     def _namespace(self, owner: Any, names: Names) -> Linked:
@@ -145,6 +154,8 @@ class Linker:
         if isinstance(form, LoopForm):
             return self._function(form.function, form.freedoms, form.inline)
         if isinstance(form, NativeForm):
+            if form.internal and not IS_TESTED:
+                return self._function(original)
             name = original.__name__
             return Linked(getattr(importlib.import_module(form.module), name), digest(form, name))
         if isinstance(form, ElementwiseForm):
@@ -155,16 +166,22 @@ class Linker:
         return _once(key, lambda: _by_rank({r: f.value.py_func for r, f in ranks.items()}))
 
     def _function(
-        self, function: Any, freedoms: tuple[str, ...] = (), inline: bool = False
+        self,
+        function: Any,
+        freedoms: tuple[str, ...] = (),
+        inline: bool = False,
+        was_jitted: bool = False,
     ) -> Linked:
         if function in _LIBRARY:
             return _LIBRARY[function]
-        if function in self._open:
+        if function in self.open:
             raise CompilationError(f"{function.__qualname__} is recursive")
         ours = _package(function) == "thetastream"
         code = function.__code__
         global_names, closure_names = outside_names(code)
-        self._open.append(function)
+        self.open.append(function)
+        if not ours:
+            self.users |= dict.fromkeys(self.open, "")
         found, cells = self._globals(function, global_names, ours), {}
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             if not ours:
@@ -174,11 +191,15 @@ class Linker:
             self._watch(functools.partial(getattr, function, "__code__"))
             self._watch(functools.partial(getattr, function, "__defaults__"))
         defaults = self.link(function.__defaults__)
-        self._open.pop()
+        self.open.pop()
 
         keys = [{name: item.key for name, item in part.items()} for part in (found, cells)]
         short = function.__module__ in SHORT_LOOPS
-        key = digest(code_digest(code), keys, defaults.key, freedoms, inline, short)
+        # What a user has compiled has Numba's meaning on either back end.
+        is_users = not ours and not was_jitted
+        key = digest(code_digest(code), keys, defaults.key, freedoms, inline, short, is_users)
+        if function in self.users:
+            self.users[function] = key
 
         def build() -> Any:
             scope = {name: item.value for name, item in found.items()}
@@ -187,7 +208,7 @@ class Linker:
             copy = FunctionType(code, scope, function.__name__, defaults.value, closure)
             # Machine code is linked by name, so two cached bodies must never share one.
             copy.__qualname__ = f"{function.__name__}_{key}"
-            return numba.njit(copy, forceinline=inline, **_options(freedoms))
+            return numba.njit(copy, forceinline=inline, **part_options(freedoms, is_users))
 
         linked = _once(key, build)
         if ours and "<locals>" not in function.__qualname__ and "__file__" in function.__globals__:
@@ -226,16 +247,6 @@ def _is_fixed_module(value: object) -> bool:
     return isinstance(value, ModuleType) and _package(value) in _FOREIGN | {"thetastream"}
 
 
-def _options(freedoms: tuple[str, ...] = ()) -> dict[str, Any]:
-    return {
-        "error_model": "numpy",
-        "fastmath": set(freedoms) or False,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-        "pipeline_class": pipeline(),
-    }
-
-
 def _by_rank(functions: dict[int, Kernel]) -> Kernel:
     def stand_in(*arguments: Any) -> None:
         raise NotImplementedError("only compiled code can call this")
@@ -244,7 +255,7 @@ def _by_rank(functions: dict[int, Kernel]) -> Kernel:
         return functions.get(_rank(arguments[0]))
 
     choose.__signature__ = inspect.signature(next(iter(functions.values())))  # type: ignore[attr-defined]
-    overload(stand_in, jit_options=_options(), strict=False)(choose)
+    overload(stand_in, jit_options=part_options(), strict=False)(choose)
     return stand_in
 
 

@@ -162,7 +162,6 @@ class Lower(lowering.Lower):  # type: ignore[misc]
             and kind.aligned
             and len(kinds) == kind.ndim > 0
             and all(isinstance(k, types.Integer) and k.bitwidth == _INDEX.width for k in kinds)
-            and not self.context.enable_boundscheck
         ):
             return None
         array, index = self.loadvar(array_var.name), self.loadvar(index_var.name)
@@ -172,6 +171,9 @@ class Lower(lowering.Lower):  # type: ignore[misc]
             size = builder.extract_value(array, (_SHAPE, axis))
             if axis_kind.signed and getattr(axis_kind, "literal_value", -1) < 0:
                 i = builder.select(builder.icmp_signed("<", i, _INDEX(0)), builder.add(i, size), i)
+            if self.context.enable_boundscheck:
+                with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", i, size)):
+                    self.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
             if kind.layout == "C":
                 offset = i if offset is None else builder.add(builder.mul(offset, size), i)
             else:

@@ -37,13 +37,11 @@ class _Context(cpu.CPUContext):  # type: ignore[misc]
 
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
     library_class: Any = PartLibrary
+    replacements: dict[Any, Any] = {typed_passes.NativeLowering: _Lowering}  # of passes
 
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, description)
-            for step, description in pipeline.passes
-        ]
+        pipeline.passes = [(self.replacements.get(p, p), text) for p, text in pipeline.passes]
         pipeline.finalize()
         return [pipeline]
 

@@ -1,8 +1,8 @@
 """Choose how to drive the Numba that is installed.
 
-``backend.pipeline`` leans on Numba's internals, where a change could give wrong numbers silently.
-So it serves only the releases that it was tested with. Any other gets Numba's own pipeline, which
-is slower to compile and to run.
+Some modules lean on Numba's internals, where a change could give wrong numbers silently. So they
+are imported only with the release that CI runs them on. Any other gets Numba's own pipeline and
+its public API, which is slower to compile and to run.
 """
 
 import sys
@@ -15,27 +15,48 @@ import numpy as np
 
 from thetastream.backend.bytecode import digest
 
-TESTED_RELEASES = ((0, 63), (0, 68))  # the first and the last
+TESTED_RELEASE = (0, 68)  # .ci/run reads this line
+IS_TESTED = numba.version_info.short == TESTED_RELEASE
 
 # All that decides a kernel's machine code, beside its own source and types.
 FINGERPRINT = digest(
     sys.version,
     np.__version__,
     numba.__version__,
+    IS_TESTED,
     numba.config.BOUNDSCHECK,
-    llvmlite.binding.get_host_cpu_name(),
+    numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
     [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))],
 )
-IS_TESTED = TESTED_RELEASES[0] <= numba.version_info.short <= TESTED_RELEASES[1]
 
 
-def pipeline(is_entry: bool = False) -> Any:
-    """Return the compiler class for the function that Python calls, or for any other."""
+def entry_options() -> dict[str, Any]:
+    """Return the options of ``numba.njit`` for the function that Python calls."""
     if not IS_TESTED:
-        return numba.core.compiler.Compiler
-    from thetastream.backend.pipeline import EntryCompiler, PartCompiler
+        return {"nogil": True}
+    from thetastream.backend.pipeline import EntryCompiler
 
-    return EntryCompiler if is_entry else PartCompiler
+    return {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": EntryCompiler}
+
+
+def part_options(freedoms: tuple[str, ...] = (), is_users: bool = False) -> dict[str, Any]:
+    """Return the options for any other function, given its fast-math flags.
+
+    A user's function is held closer to NumPy than the package's own, which keep to what Numba does
+    alike and to indices that exist.
+    """
+    options = {"error_model": "numpy", "fastmath": set(freedoms) or False, "boundscheck": is_users}
+    if not IS_TESTED:
+        return options
+    from thetastream.backend.pipeline import PartCompiler
+    from thetastream.backend.semantics import UsersCompiler
+
+    compiler = UsersCompiler if is_users else PartCompiler
+    return options | {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "pipeline_class": compiler,
+    }
 
 
 def finish(entry: Any) -> None:

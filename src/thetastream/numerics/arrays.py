@@ -10,23 +10,25 @@ from thetastream.backend.forms import loop_form, ranked_form
 
 
 def assign(target: Array, source: Numeric) -> None:
-    """Copy an array into a contiguous one of the same shape."""
+    """Copy an array into a contiguous one of the same shape, of which it may be any view."""
     target[...] = source
 
 
 def _assign_vector(target: Array, source: Numeric) -> None:
     if len(source) != len(target):
         raise ValueError("A model function returned an array of the wrong shape.")
+    values = np.ascontiguousarray(source)  # a contiguous view of all the target is the target
     for i in range(len(target)):
-        target[i] = source[i]
+        target[i] = values[i]
 
 
 def _assign_rows(target: Array, source: Numeric) -> None:
     if source.shape[0] != target.shape[0] or source.shape[1] != target.shape[1]:
         raise ValueError("A model function returned an array of the wrong shape.")
+    values = np.ascontiguousarray(source)
     for j in range(target.shape[0]):
         for i in range(target.shape[1]):
-            target[j, i] = source[j, i]
+            target[j, i] = values[j, i]
 
 
 ranked_form(assign, {1: _assign_vector, 2: _assign_rows})

@@ -42,7 +42,7 @@ def with_shapes(state: T, shapes: Any) -> T:
     return state
 
 
-FORMS[with_shapes] = NativeForm("thetastream.backend.references")
+FORMS[with_shapes] = NativeForm("thetastream.backend.references", internal=True)
 
 
 def leaves(state: Any, path: str = "") -> Iterator[tuple[str, np.ndarray[Any, Any]]]:

@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Backend, Kernel, Rng
-from thetastream.backend.selection import Executable, prepare
+from thetastream.backend.executable import Executable
+from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch, clock
+from thetastream.models.base import Model
+from thetastream.models.comparison import Comparison
+from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step
+from thetastream.numerics.state import leaves
 
 # A step returns OK, or a positive code of its own that says why it failed.
 OK = 0
@@ -35,14 +40,20 @@ def new_chunk(batch: Batch, first: int, previous_time: float, uneven: bool, widt
 
 
 def time_loop(
-    advance: Kernel, examples: tuple[Any, Rng, Chunk], backend: Backend, label: str, cost: float
+    advance: Kernel,
+    examples: tuple[Any, Rng, Chunk],
+    backend: Backend,
+    label: str,
+    cost: float,
+    model: Model,
+    data: Batch,
 ) -> Executable:
     """Return the loop over ``advance(state, y, step, rng, row) -> status``, ready to run.
 
     The loop takes ``(state, rng, chunk, first, start, stop)``, the first three like ``examples``,
     and goes over the rows from ``start`` to ``stop`` of a chunk that begins at position ``first``.
     It returns the row that it reached, and the status of the last step tried. ``cost`` is the
-    whole job's, in seconds on NumPy.
+    whole job's, in seconds on NumPy. A ``model`` that is new to the compiler is tried on ``data``.
     """
 
     def loop(
@@ -57,7 +68,21 @@ def time_loop(
         return stop, OK
 
     arguments = (*examples, 0, 0, 0)
-    return prepare(loop, arguments, backend, label=label, numpy_seconds=cost, tables=(0, 2))
+    trial = Comparison(model, _parameters_in(examples[0], model), data)
+    return prepare(
+        loop, arguments, backend, label=label, numpy_seconds=cost, tables=(0, 2), trial=trial
+    )
+
+
+def _parameters_in(state: Any, model: Model) -> Array:
+    """Return a state's ``theta``, which may be each particle's, or the first of its bank."""
+    space, found = ParameterSpace(model), []
+    for path, array in leaves(state):
+        field = path.rpartition(".")[2]
+        theta = array[0] if field in ("thetas", "bank") and array.ndim == 2 else array
+        if field in ("theta", "thetas", "bank") and theta.shape[:1] == (len(space.names),):
+            found.append(theta)
+    return max(found, key=np.ndim) if found else space.centre()
 
 
 def next_size(size: int, seconds: float) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 from thetastream._docstrings import documented
 from thetastream._options import whole_number
 from thetastream._types import Backend, Kernel, Rng, Seed
-from thetastream.backend.selection import Executable, check_backend
+from thetastream.backend.executable import Executable
+from thetastream.backend.selection import check_backend
 from thetastream.data.batch import Batch, join
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
@@ -47,7 +48,7 @@ class Sweep:
     def __init__(
         self, model: Model, data: Batch, advance: Kernel, backend: Backend, label: str, cost: float
     ) -> None:
-        self.data, self.backend = data, backend
+        self.model, self.data, self.backend = model, data, backend
         self._advance, self._label, self._cost = advance, label, cost
         self._chunk = new_chunk(data, 0, np.nan, model.uneven_times, 0)
         self._loop: Executable | None = None
@@ -57,7 +58,15 @@ class Sweep:
         """Return how many steps succeeded, and the status of the last one tried."""
         arguments, done = (work, rng, self._chunk), 0
         if self._loop is None:
-            self._loop = time_loop(self._advance, arguments, self.backend, self._label, self._cost)
+            self._loop = time_loop(
+                self._advance,
+                arguments,
+                self.backend,
+                self._label,
+                self._cost,
+                self.model,
+                self.data,
+            )
             self.backend = self._loop.backend
         while (start := done) < self.data.size:
             began = time.perf_counter()
@@ -161,6 +170,9 @@ class MultiPass(Saveable, Generic[R]):
 
     def _some_data(self) -> Batch | None:
         return None if self._pass_state is None else self._pass_state.data
+
+    def _step(self, start: bool = False) -> Kernel | None:
+        return None if self._pass_state is None else self._kernel()
 
     def _work_done(self) -> int:
         return self.n_passes

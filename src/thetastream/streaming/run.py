@@ -6,12 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Backend, Rng
-from thetastream.backend.selection import Executable
+from thetastream.backend.executable import Executable
 from thetastream.data.batch import Batch
 from thetastream.errors import FilterError
 from thetastream.numerics.state import leaves
 from thetastream.streaming.algorithm import Algorithm
-from thetastream.streaming.loop import CHUNK_SECONDS, OK, Chunk, new_chunk, next_size, time_loop
+from thetastream.streaming.loop import (
+    CHUNK_SECONDS,
+    OK,
+    Chunk,
+    new_chunk,
+    next_size,
+    time_loop,
+)
 from thetastream.streaming.trace import Trace
 
 _CHUNK_VALUES = 1 << 18
@@ -43,8 +50,13 @@ class Run:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loop": None}
 
-    def choose_backend(self, backend: Backend, n_rows: float) -> Executable:
-        """Make the loop ready for a stream that is known to reach ``n_rows``."""
+    def choose_backend(
+        self, backend: Backend, n_rows: float, sample: Batch | None = None
+    ) -> Executable:
+        """Make the loop ready for a stream that is known to reach ``n_rows``.
+
+        A model that is compiled for the first time is tried on the ``sample`` of that stream.
+        """
         algorithm = self.algorithm
         self._loop = time_loop(
             algorithm._kernel(self.opening, self.state),
@@ -52,6 +64,8 @@ class Run:
             backend,
             f"{type(algorithm).__name__} for {type(algorithm.model).__name__}",
             n_rows * self.numpy_seconds,
+            algorithm.model,
+            self.opening if sample is None else sample,
         )
         self.backend = self._loop.backend
         return self._loop

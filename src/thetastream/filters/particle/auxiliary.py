@@ -41,10 +41,10 @@ def lookahead_resampler(scheme: Kernel, log_lookahead: Kernel, plain: Kernel) ->
             if log_total > -np.inf and ess < s["least_ess"] and n_invalid == 0:
                 note_collapse(swarm, ess, step.t)
                 scheme(weights, rng, swarm.ancestors)
+                divisor = 1.0 * lookahead  # a copy, as the model may have returned a view of x
                 reorder(swarm.x, swarm.ancestors)
-                # With sum(v) kept in the weights, step 4 gives the whole likelihood term.
-                divisor = 1.0 * lookahead
                 reorder(divisor, swarm.ancestors)
+                # With sum(v) kept in the weights, step 4 gives the whole likelihood term.
                 assign(swarm.log_weights, (log_total - math.log(n)) - divisor)
                 return True
             if log_total > -np.inf and n_invalid == 0 and s["n_invalid"] == 0:

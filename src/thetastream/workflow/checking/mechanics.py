@@ -1,5 +1,6 @@
 """Checks of how a model's functions behave as code. Each yields the problems that it finds."""
 
+import contextlib
 import random
 from collections.abc import Iterator
 from typing import Any
@@ -7,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from thetastream._types import Array, Kernel, Rng
-from thetastream.backend.selection import prepare
+from thetastream._types import Array
 from thetastream.errors import CompilationError, ModelError
 from thetastream.filters.kalman.system import checked_matrices
 from thetastream.models import protocols
+from thetastream.models.comparison import ARGUMENTS, Comparison
 from thetastream.models.maximization import check_maximizer
 from thetastream.models.probing import PARTICLE_COUNTS
-from thetastream.models.protocols import Step, function, has, require
+from thetastream.models.protocols import has, require
 from thetastream.numerics.seeding import generator
 from thetastream.workflow.checking.subject import (
     DENSITIES,
@@ -104,29 +105,18 @@ def _alike(a: Array, b: Array, exactly: bool) -> bool:
 
 def compilation(subject: Subject) -> Iterator[str]:
     """Numba compiles each function, and then gets the same numbers."""
-    x, space = subject.states(PARTICLE_COUNTS[0]), subject.space
-    for name in subject.defined(SAMPLERS, DENSITIES, STATISTICS):
-        call = _caller(function(subject.model, name), space.unpack, name in SAMPLERS)
-        leading, step = subject.arguments(name, x), subject.step_of(name)
-
-        def arguments(leading: tuple[Any, ...] = leading, step: Step = step) -> tuple[Any, ...]:
-            copies = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in leading)
-            return copies, subject.theta, space.constants, step, generator(0)
-
+    model, theta = subject.model, subject.theta
+    shared = Comparison(model, theta, subject.data)
+    own = Comparison(model, theta[:, None], subject.data)
+    for name in subject.defined(tuple(ARGUMENTS)):
         try:
-            compiled = prepare(call, arguments(), "numba", label=name)
+            difference = shared.difference(name, label=name)
         except CompilationError as error:
-            yield str(error)
+            # Some methods call the others without compiling them.
+            yield from [str(error)] if name in SAMPLERS + DENSITIES + STATISTICS else []
             continue
-        if not _alike(flattened(compiled(*arguments())), flattened(call(*arguments())), True):
-            yield f"{name} gives other numbers when compiled, so the two back ends will not agree."
-
-
-def _caller(model_function: Kernel, unpack: Kernel, draws: bool) -> Kernel:
-    def with_rng(leading: Any, theta: Array, constants: Array, step: Step, rng: Rng) -> Any:
-        return model_function(*(leading + (unpack(theta, constants), step, rng)))  # noqa: RUF005
-
-    def without(leading: Any, theta: Array, constants: Array, step: Step, rng: Rng) -> Any:
-        return model_function(*(leading + (unpack(theta, constants), step)))  # noqa: RUF005
-
-    return with_rng if draws else without
+        if not difference and name in SAMPLERS + DENSITIES:
+            with contextlib.suppress(CompilationError):  # own_parameters says why
+                difference = own.difference(name)
+        if difference:
+            yield f'Compiled, {difference}. Change that, or pass backend="numpy".'

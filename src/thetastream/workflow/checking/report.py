@@ -11,7 +11,7 @@ import numpy as np
 
 from thetastream._docstrings import documented
 from thetastream._types import Seed
-from thetastream.backend.selection import numba_installed
+from thetastream.backend.selection import can_compile
 from thetastream.errors import ModelError
 from thetastream.models import protocols
 from thetastream.models.base import Model, check_is_model
@@ -107,7 +107,7 @@ def check_model(
         found = any(protocols.has(model, capability) for capability in capabilities)
         return "" if found else "the model has none"
 
-    no_numba = "" if numba_installed() else "Numba is not installed"
+    no_numba = "" if can_compile() else "Numba is not installed, or NUMBA_DISABLE_JIT is set"
     checks: dict[str, tuple[Callable[[Subject], Iterator[str]], str]] = {
         "shapes": (mechanics.shapes, ""),
         "randomness": (mechanics.randomness, ""),
