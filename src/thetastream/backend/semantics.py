@@ -261,21 +261,27 @@ class _Inference(typed_passes.NopythonTypeInference):  # type: ignore[misc]
     _name = "thetastream_inference"
 
     def run_pass(self, state: Any) -> bool:
-        super().run_pass(state)
-        done: set[int] = set()
+        declared, done = state.return_type, set[int]()
+
+        def infer() -> None:
+            state.return_type = declared  # or the type from the last round would be imposed
+            typed_passes.NopythonTypeInference.run_pass(self, state)
+
+        infer()
         while _Rewriter(state, done).run():
             try:
-                super().run_pass(state)
+                infer()
             except errors.TypingError:  # a power serves as a size or an index
-                for block in state.func_ir.blocks.values():
-                    for statement in block.find_insts(ir.Assign):
-                        if (
-                            isinstance(statement.value, ir.Global)
-                            and statement.value.value is _real_power
-                        ):
-                            statement.value = ir.Global("power", _whole_power, statement.loc)
-                super().run_pass(state)
+                _keep_powers_whole(state.func_ir)
+                infer()
         return True
+
+
+def _keep_powers_whole(function: Any) -> None:
+    for block in function.blocks.values():
+        for statement in block.find_insts(ir.Assign):
+            if isinstance(statement.value, ir.Global) and statement.value.value is _real_power:
+                statement.value = ir.Global("power", _whole_power, statement.loc)
 
 
 class UsersCompiler(PartCompiler):

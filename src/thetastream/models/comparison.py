@@ -60,7 +60,7 @@ class Comparison:
             expected = None if arguments is None else _numbers(call, arguments, example.t)
             if arguments is None or expected is None:
                 continue
-            if example.is_moved and not all(np.isfinite(part).all() for part in expected):
+            if example.may_be_invalid and not all(np.isfinite(part).all() for part in expected):
                 continue
             if compiled is None:
                 compiled = prepare(call, (*arguments, generator(0)), "numba", label=label)

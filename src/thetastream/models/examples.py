@@ -42,7 +42,7 @@ class Example(NamedTuple):
     """The arguments at step ``t`` by name, with ``p`` and ``free`` as arrays; None if unknown."""
 
     t: int
-    is_moved: bool  # whether the parameters are not quite the given ones, and so may be invalid
+    may_be_invalid: bool  # with parameters that are not the given ones, or a missing covariate
     values: dict[str, Any]
 
     def arguments(self, name: str, names: Sequence[str]) -> tuple[Any, ...] | None:
@@ -123,7 +123,7 @@ def examples(model: "Model", theta: Array, data: Batch) -> list[Example]:
             "s": s,
             "free": rng.random(len(theta)) < (0.5 if i % 4 == 3 else 1.0),
         }
-        found.append(Example(t, is_moved, values))
+        found.append(Example(t, is_moved or bool(np.isnan(step.u).any()), values))
         x = x_next
     return found
 
@@ -144,7 +144,9 @@ def _positions(series: _Series) -> list[int]:
 def _step(series: _Series, t: int, longest: float) -> Step:
     laps, row = divmod(t, len(series.y))
     time, dt = series.clock[row]
-    lap = series.clock[-1, 0] - series.clock[0, 0] + 1.0
+    between = series.clock[-1, 1] or np.float64(1.0)  # from the last row to the first again
+    dt = between if laps and not row else dt
+    lap = series.clock[-1, 0] - series.clock[0, 0] + between
     return Step(t, np.minimum(dt, longest), series.covariates[row].copy(), time + laps * lap)
 
 

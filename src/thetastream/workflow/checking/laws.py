@@ -1,5 +1,6 @@
 """Checks that a model's samplers, densities, proposals and matrices describe one law."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -116,6 +117,8 @@ def proposals(subject: Subject) -> Iterator[str]:
 
 def linear_form(subject: Subject) -> Iterator[str]:
     """The model's draws have the means and covariances that its matrices give."""
+    subject = copy.copy(subject)
+    subject.step = subject.step._replace(dt=1.0, time=subject.first.time + 1.0)  # as for matrices
     n, u = 20_000, subject.step.u
     system = function(subject.model, "matrices")(subject.p)
     transform = transform_of(subject.model)

@@ -1,18 +1,21 @@
 """A model under test, with the parameters, data and random numbers to try it on."""
 
 from collections.abc import Iterator, Mapping
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from thetastream._types import Array, Numeric, Params, Rng
 from thetastream.data.batch import Batch, join
+from thetastream.data.tables import as_table
 from thetastream.data.timing import read_covariates
+from thetastream.errors import DataError
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import PARTICLE_COUNTS, Probe
 from thetastream.models.protocols import Step, function
-from thetastream.streaming.reader import example, read
+from thetastream.streaming.reader import example, is_array, read
 
 # A correct model fails a statistical check about this rarely.
 FALSE_ALARM = 1e-6
@@ -40,15 +43,23 @@ class Subject:
             width = model.n_covariates
             given = np.ones((1, width)) if covariates is None and width else covariates
             rows = 1 if given is None else len(given)
-            inputs = np.array(read_covariates(given, rows, width, 0, None)[:1])
+            inputs = read_covariates(given, rows, width, 0, None)
+            inputs = inputs[~np.isnan(inputs).any(axis=1)][:1]
+            if not len(inputs):
+                raise DataError("covariates must have a row in which nothing is missing.")
             size = model.observation_size or 1
             self.data = Batch(np.ones((1, size) if size > 1 else 1), inputs, None, None)
         else:
-            self.data = join([read(model, y, None, covariates)])
+            table = as_table(y if is_array(y) else list(y), "observation")
+            times = (
+                np.arange(length_hint(table.values)) if model.uneven_times else None
+            )  # by position
+            self.data = join([read(model, table, times, covariates)])
             if not self.data.observed().any():
                 raise ValueError("y must hold at least one observed value, or be left out.")
         self.y, step = example(self.data)
-        self.first, self.step = step._replace(t=0), step._replace(t=1, time=step.time + 1.0)
+        dt = 0.7 if model.uneven_times else 1.0  # so that a function that ignores it is found
+        self.first, self.step = step._replace(t=0), Step(1, dt, step.u, step.time + dt)
         self._draws_y = y is None and self.defines("sample_observation")
 
     def settle(self) -> None:
