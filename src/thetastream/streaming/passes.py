@@ -171,7 +171,7 @@ class MultiPass(Saveable, Generic[R]):
     def _some_data(self) -> Batch | None:
         return None if self._pass_state is None else self._pass_state.data
 
-    def _step(self, start: bool = False) -> Kernel | None:
+    def _current_kernel(self, start: bool = False) -> Kernel | None:
         return None if self._pass_state is None else self._kernel()
 
     def _work_done(self) -> int:
