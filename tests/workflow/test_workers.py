@@ -91,6 +91,9 @@ assert study.results == (0, None, 2, 3) and study.failures[1].startswith("Broken
 
 lock = threading.Lock()
 compare(lambda case, seed: lock.locked(), [0, 1])
+shared = np.memmap("shared", float, "w+", shape=2)
+ts.replicate(lambda i, seed: shared.put(i, i + 1.0), [0, 1], n_jobs=2)
+assert shared.tolist() == [1.0, 2.0]
 """
 
 

@@ -17,6 +17,8 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from thetastream._optional import first_installed
 from thetastream._origins import is_extension, is_library, namespace, package_of
 
@@ -64,6 +66,8 @@ def pack(value: Any, *, self_contained: bool) -> Parcel:
 
     class Pickler((cloud or pickle).Pickler):  # type: ignore[misc]
         def reducer_override(self, item: Any) -> Any:
+            if self_contained and isinstance(item, np.memmap):
+                raise pickle.PicklingError("a copy of a memory map would not share its file")
             if self_contained and isinstance(item, CodeType):
                 return _code, (marshal.dumps(item), _cell_source(item.co_filename))
             if isinstance(item, ModuleType) and item is own.get(item.__name__):
