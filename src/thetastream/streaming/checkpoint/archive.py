@@ -1,7 +1,12 @@
 """The checkpoint file: an ``.npz`` archive with JSON metadata, written atomically."""
 
+import contextlib
+import functools
+import io
 import json
+import math
 import os
+import shutil
 import uuid
 import zipfile
 from pathlib import Path
@@ -14,17 +19,28 @@ from thetastream.errors import CheckpointError
 FORMAT = "thetastream checkpoint"
 VERSION = 2
 FilePath = str | os.PathLike[str]
+_PIECE = 1 << 20  # bytes
 
 
 def write(path: FilePath, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace ``path`` by a whole new checkpoint, or leave it as it was."""
+    """Replace ``path`` by a whole new checkpoint, or leave it as it was.
+
+    A link is followed, and a file that is there keeps its permissions.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    replaces = target.is_file()
+    if not replaces and target.exists() and not target.is_dir():
+        raise OSError(f"Cannot save to {path}: it is a device or a pipe, and not a file.")
     text = json.dumps({"format": FORMAT, "version": VERSION, **metadata}, allow_nan=False)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with open(draft, "xb") as file:
+        # Nobody may open the draft who could not open the file that it replaces.
+        opener = functools.partial(os.open, mode=0o600 if replaces else 0o666)
+        with open(draft, "xb", opener=opener) as file:
+            if replaces:
+                _copy_permissions(target, draft)
             np.savez_compressed(file, metadata=np.frombuffer(text.encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -33,22 +49,28 @@ def write(path: FilePath, metadata: dict[str, Any], arrays: dict[str, Any]) -> N
         draft.unlink(missing_ok=True)
 
 
+def _copy_permissions(source: Path, target: Path) -> None:
+    """Copy the group, owner, mode and access list, as far as the user and file system may."""
+    with contextlib.suppress(AttributeError, OSError):  # Windows has no owners
+        status = source.stat()
+        os.chown(target, -1, status.st_gid)
+        os.chown(target, status.st_uid, -1)
+    with contextlib.suppress(OSError):
+        shutil.copystat(source, target)
+
+
 def read(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a checkpoint's metadata and arrays, or say what is wrong with the file."""
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise CheckpointError(f"{path} is corrupt, or not a thetastream checkpoint at all.")
-        if not zipfile.is_zipfile(file):
-            raise CheckpointError(f"{path} is cut short: its end is missing. Copy it again.")
         try:
+            if not zipfile.is_zipfile(file):
+                raise CheckpointError(f"{path} is cut short: its end is missing. Copy it again.")
             with zipfile.ZipFile(file) as members:
-                if (damaged := members.testzip()) is not None:
-                    raise ValueError(f"{damaged} fails its checksum")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
+                arrays = _arrays(members, os.fstat(file.fileno()).st_size)
             metadata = json.loads(arrays.pop("metadata", np.bytes_(b"{}")).tobytes())
-        except MemoryError:
+        except (CheckpointError, MemoryError):
             raise
         except Exception as error:  # zipfile, zlib, NumPy and json each have their own kinds
             raise corrupt(path, error) from error
@@ -63,6 +85,39 @@ def read(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             f"version {VERSION}. Upgrade thetastream."
         )
     return metadata, arrays
+
+
+def _arrays(members: zipfile.ZipFile, file_size: int) -> dict[str, Any]:
+    """Read the members, once every size that they state is known to be true."""
+    listed = members.infolist()
+    if sum(info.compress_size for info in listed) > file_size:
+        raise ValueError("its members are larger than the file")
+    shapes = [_checked_shape(members, info) for info in listed]
+    # An empty array takes no room whatever its other lengths, but work is sized by those.
+    most = max(sum(info.file_size for info in listed), _PIECE)
+    if any(math.prod(filter(None, shape)) > most for shape in shapes):
+        raise ValueError("an empty array is longer than all the data")
+    arrays = {}
+    for info in listed:
+        with members.open(info) as member:
+            name = info.filename.removesuffix(".npy")
+            arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+    return arrays
+
+
+def _checked_shape(members: zipfile.ZipFile, info: zipfile.ZipInfo) -> tuple[int, ...]:
+    """Return a member's shape, if it has just the bytes for it and they pass their checksum."""
+    with members.open(info) as member:
+        start = io.BytesIO(member.read(_PIECE))
+        size = len(start.getbuffer()) + sum(map(len, iter(lambda: member.read(_PIECE), b"")))
+    if np.lib.format.read_magic(start) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(start)
+    stated = start.tell() + math.prod(shape) * dtype.itemsize
+    if not size == info.file_size == stated or min(shape, default=0) < 0:
+        raise ValueError(f"{info.filename} has {size} bytes, which do not fit its shape {shape}")
+    return shape
 
 
 def corrupt(path: FilePath, cause: Exception) -> CheckpointError:
