@@ -1,11 +1,17 @@
+import io
 import json
 import os
 import pickle
+import re
+import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
+import tracemalloc
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -192,6 +198,115 @@ def test_a_file_that_makes_no_sense_imports_nothing(path, saved, change, message
     with pytest.raises(CheckpointError, match=message):
         ts.load(path)
     assert "wave" not in sys.modules
+
+
+def peak_of_refusal(path):
+    """Return the most bytes that were allocated on the way to a ``CheckpointError``."""
+    tracemalloc.start()
+    try:
+        with pytest.raises(CheckpointError, match=r"corrupt|cut short"):
+            ts.load(path)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [
+        ("<f8", (10**8,)),
+        ("<f8", (10**12, 10**12)),
+        ("<f8", (10**12, 0)),
+        ("<f8", (-1,)),
+        ("<U99999999", ()),
+    ],
+)
+@pytest.mark.parametrize("member", ["array_0.npy", "metadata.npy"])
+def test_an_array_with_a_false_shape_is_refused_before_it_is_made(path, saved, member, kind, shape):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": kind, "fortran_order": False, "shape": shape}
+    )
+    with zipfile.ZipFile(path) as old:
+        members = {name: old.read(name) for name in old.namelist()} | {member: header.getvalue()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in members.items():
+            new.writestr(name, content)
+    assert peak_of_refusal(path) < 1e7
+
+
+@pytest.mark.parametrize(
+    ("record", "offset"), [(b"PK\1\2", 20), (b"PK\1\2", 24), (b"PK\1\2", 42), (b"PK\5\6", 12)]
+)
+def test_a_false_size_in_the_archives_directory_is_refused(path, saved, record, offset):
+    whole = bytearray(path.read_bytes())
+    at = whole.rindex(record) + offset
+    whole[at : at + 4] = (2**31).to_bytes(4, "little")
+    path.write_bytes(whole)
+    assert peak_of_refusal(path) < 1e7
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        *((name, "n_particles") for name in ("Bootstrap", "IOEM", "Storvik", "IF2", "PMMH")),
+        *(("Kalman", key) for key in ("n_kept", "n_seen", "stride", "n_rows", "n_covariates")),
+        ("Kalman", "pool_size"),
+        ("OnlineEM", "lag"),
+        ("SplitDataEM", "block_length"),
+        ("PairwiseKalman", "max_lag"),
+        ("Grid", "max_nodes"),
+        ("PMMH", "n_chains"),
+        ("IF2", "n_passes"),
+    ],
+)
+def test_a_false_size_in_the_metadata_is_refused_before_it_is_allocated(path, name, key):
+    def inflate(metadata, arrays):
+        text, count = re.subn(rf'"{key}": \d+', f'"{key}": 10000000', json.dumps(metadata))
+        assert count
+        metadata.update(json.loads(text))
+        if "max_memory" in metadata["arguments"]:
+            metadata["arguments"]["max_memory"] = 1e18
+
+    shutil.copy(Path(__file__).parent / "version_2" / f"{name}.npz", path)
+    ts.load(path)  # what it imports is not counted
+    rewrite(path, inflate)
+    assert peak_of_refusal(path) < 1e7
+
+
+def test_a_built_in_model_of_a_false_size_is_not_built(path):
+    model = ts.models.ParallelAR1(2)
+    ts.filters.Kalman(model, dict.fromkeys(model.parameters, 0.5)).save(path)
+    rewrite(path, lambda m, a: m["arguments"]["model"]["object"][1]["mapping"].update(d=10**6))
+    assert peak_of_refusal(path) < 1e7
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes and links")
+def test_saving_keeps_the_files_permissions_and_a_link_to_it(tmp_path, saved):
+    path, link = tmp_path / "new.npz", tmp_path / "link.npz"
+    link.symlink_to(path)
+    umask = os.umask(0o027)
+    try:
+        saved.save(link)
+        assert stat.S_IMODE(path.stat().st_mode) == 0o640
+        for mode in (0o600, 0o664, 0o444):
+            path.chmod(mode)
+            os.utime(path, (0, 0))
+            saved.update(0.5)
+            saved.save(link)
+            assert stat.S_IMODE(path.stat().st_mode) == mode
+            assert path.stat().st_mtime > 0
+    finally:
+        os.umask(umask)
+    assert link.is_symlink()
+    assert ts.load(path).n_observations == len(Y) + 3
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
+def test_saving_does_not_replace_a_pipe(tmp_path, saved):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="not a file"):
+        saved.save(tmp_path / "pipe")
 
 
 def test_the_file_has_the_name_given_and_holds_only_arrays(tmp_path, saved):

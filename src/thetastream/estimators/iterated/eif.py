@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from thetastream._docstrings import documented
-from thetastream._types import Rng
+from thetastream._types import Kernel, Rng
 from thetastream.data.batch import Batch
 from thetastream.estimators.iterated.base import IteratedFilter, IteratedState
 from thetastream.estimators.iterated.online_eif import OnlineEIF
@@ -147,6 +147,10 @@ class EIF(IteratedFilter):
     def _some_data(self) -> Batch | None:
         stream = self._active_stream()
         return super()._some_data() if stream is None else stream._some_data()
+
+    def _current_kernel(self, start: bool = False) -> Kernel | None:
+        stream = self._active_stream()
+        return super()._current_kernel(start) if stream is None else stream._current_kernel(start)
 
     def _work_done(self) -> int:
         return self.n_observations if self._pass_state is None else self.n_passes

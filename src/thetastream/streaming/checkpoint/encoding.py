@@ -16,12 +16,14 @@ import numpy as np
 
 from thetastream.models.base import Model
 from thetastream.models.domains import Interval
+from thetastream.models.identity.description import is_unchanged
 from thetastream.schedules import Schedule
 from thetastream.streaming.checkpoint import labels
 from thetastream.streaming.results import Result
 
 _BUILDABLE = (Model, Interval, Schedule, Result)
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_LARGEST_POOL = 4096  # NumPy's default is 4
 
 
 class NotStorableError(TypeError):
@@ -96,7 +98,12 @@ def _take_apart(value: Any) -> tuple[str, Any]:
         return "distribution", [family, value.args, value.kwds]
     if isinstance(value, _BUILDABLE) and is_ours(type(value)):
         if isinstance(value, Model):
-            return "object", [type(value).__name__, named_arguments(value)]
+            arguments = named_arguments(value)
+            if any(map(callable, arguments.values())) or not is_unchanged(
+                value, type(value)(**arguments)
+            ):
+                raise NotStorableError(f"this {type(value).__name__} holds the user's own code")
+            return "object", [type(value).__name__, arguments]
         taken = inspect.signature(type(value)).parameters
         names = [f.name for f in dataclasses.fields(value) if f.name in taken]  # type: ignore[arg-type]
         return "object", [type(value).__name__, {name: getattr(value, name) for name in names}]
@@ -124,6 +131,12 @@ def _generator(state: dict[str, Any]) -> np.random.Generator:
     return np.random.Generator(bits)
 
 
+def _seed(fields: dict[str, Any]) -> np.random.SeedSequence:
+    if fields["pool_size"] > _LARGEST_POOL:
+        raise ValueError(f"a seed's pool has {fields['pool_size']} words")
+    return np.random.SeedSequence(**fields)
+
+
 def _distribution(parts: list[Any]) -> Any:
     from scipy import stats
 
@@ -144,7 +157,7 @@ _READERS: dict[str, Any] = {
     "tuple": tuple,
     "set": frozenset,
     "plain": lambda value: value,
-    "seed": lambda fields: np.random.SeedSequence(**fields),
+    "seed": _seed,
     "generator": _generator,
     "index": labels.put_together,
     "distribution": _distribution,

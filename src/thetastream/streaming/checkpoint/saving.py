@@ -3,6 +3,7 @@
 import copy
 import importlib.metadata
 import math
+import numbers
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -14,10 +15,12 @@ import numpy as np
 
 from thetastream._docstrings import InitSignature
 from thetastream._options import real_number, whole_number
+from thetastream._types import Kernel
 from thetastream.data.batch import Batch
 from thetastream.errors import ThetastreamWarning, warn
 from thetastream.models.base import Model
-from thetastream.models.identity import describe
+from thetastream.models.identity.description import Recorder, describe
+from thetastream.models.identity.usage import defined, used_by
 from thetastream.numerics.state import leaves
 from thetastream.streaming.checkpoint import archive
 from thetastream.streaming.checkpoint.encoding import (
@@ -26,7 +29,6 @@ from thetastream.streaming.checkpoint.encoding import (
     is_ours,
     named_arguments,
 )
-from thetastream.streaming.reader import example
 
 
 @dataclass
@@ -45,6 +47,7 @@ class Saveable(ABC):
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _autosave: _Autosave | None = None
     _owner: "Saveable | None" = None
+    _recorder: Recorder | None = None
     __signature__ = InitSignature()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -64,13 +67,17 @@ class Saveable(ABC):
     def _some_data(self) -> Batch | None:
         """Return rows that the model has been given, if there are any."""
 
+    def _current_kernel(self, start: bool = False) -> Kernel | None:
+        """Return the run's kernel, or None before it has one, unless told to ``start`` a trial."""
+        return None
+
     @abstractmethod
     def _work_done(self) -> int:
         """Return how many observations, or passes, have been completed."""
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy in a worker process must not write over the original's checkpoint.
-        return {**vars(self), "_autosave": None}
+        return {**vars(self), "_autosave": None, "_recorder": None}
 
     def save(self, path: archive.FilePath) -> None:
         """Write a checkpoint, from which ``ts.load`` resumes with the very same numbers.
@@ -90,13 +97,15 @@ class Saveable(ABC):
                 stored[name] = encode(value, arrays)
             except NotStorableError:
                 supplied.append(name)
-        kind, data = type(self), self._some_data()
+        kind, model = type(self), describe(self.model)
+        if "model" not in stored:  # a built-in model is rebuilt, with any later corrections
+            model |= self._functions()
         metadata = {
             "written_by": _version(),
             "class": kind.__name__ if is_ours(kind) else f"{kind.__module__}.{kind.__qualname__}",
             "arguments": stored,
             "supplied": supplied,
-            "model": encode(describe(self.model, data and example(data)), arrays),
+            "model": encode(model, arrays),
             "contents": encode(self._contents(), arrays),
         }
         archive.write(path, metadata, arrays)
@@ -132,6 +141,34 @@ class Saveable(ABC):
         where = Path(path).resolve()
         self._autosave = _Autosave(where, count, period, self._work_done(), time.monotonic())
         return self
+
+    def _functions(self) -> dict[str, Any]:
+        """Return the record of the model's functions: those in use, or all until that is known."""
+        data, used = self._some_data(), self._used()
+        if data is None:
+            return {}
+        arguments = named_arguments(self)
+        given = (arguments.get(name) for name in ("params", "start", "fixed"))
+        values = {
+            name: float(value)
+            for part in given
+            if hasattr(part, "items")
+            for name, value in part.items()  # type: ignore[union-attr]
+            if isinstance(value, numbers.Real)
+        }
+        self._recorder = self._recorder or Recorder()
+        names = defined(self.model) if used is None else used
+        return {**self._recorder(self.model, names, data, values), "all_in_use": used is not None}
+
+    def _used(self, start: bool = False) -> list[str] | None:
+        """Return the names of the model's functions that the run uses, if that can be told."""
+        try:
+            step = self._current_kernel(start)
+            names = None if step is None else used_by(step, self.model)
+        except Exception:  # the model is at fault, which is for the run itself to report
+            return None
+        guesses = named_arguments(self).get("start", ()) is None and "guess" in defined(self.model)
+        return names and names + ["guess"] * guesses
 
     def _saved_with(self, owner: "Saveable") -> Self:
         """Declare this a part of ``owner``, whose checkpoint and autosave then cover it."""

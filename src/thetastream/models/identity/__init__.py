@@ -1,0 +1,1 @@
+"""Tell whether a model is the one that a checkpoint was made with."""
