@@ -48,6 +48,7 @@ FEEDS = {
     "iterable": lambda s, y, u: s.extend((row for _, row in y.iterrows()), covariates=u),
     "series rows": by_rows(lambda row: row),
     "dict rows": by_rows(dict),
+    "one-row frames": by_rows(lambda row: row.to_frame().T),
 }
 
 

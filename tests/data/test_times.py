@@ -127,6 +127,14 @@ def test_a_model_that_honours_dt_takes_its_times_from_the_index(index, tmp_path)
     assert_allclose(stream.run(y, times=np.arange(6) / 2).mean, np.arange(6) / 2)
 
 
+def test_rows_and_covariates_bring_their_dates():
+    frame = pd.DataFrame({"y": 0.0}, INDEXES["dates"])
+    rows = [row for _, row in frame.iterrows()]
+    for y, covariates in [(rows, None), (iter(rows), None), (np.zeros(6), frame)]:
+        assert_allclose(stopwatch().run(y, covariates=covariates).mean, GAPS)
+    assert_allclose(Stopwatch().simulate({"a": 0.0}, 6, covariates=frame).x, GAPS)
+
+
 def test_rows_that_are_one_apart_need_no_times():
     zeros, stream = pd.Series(np.zeros(3)), stopwatch()
     for first in (zeros, zeros.set_axis(range(100, 103)), zeros.set_axis(dates("D")[:3])):
@@ -372,3 +380,16 @@ def test_no_method_applies_one_unit_of_time_to_another_gap(method, backend):
         assert_same(result, method.result(y, backend, times=times, model=Simulated()))
         return
     assert re.search(r"gap of 2.*(matrices\(p\) describe one unit|ignores step.dt)", message)
+
+
+def test_integer_states_can_index_an_array_as_the_message_says():
+    model, means = Stopwatch(), np.array([0.0, 3.0])
+    model.sample_initial = lambda n, p, step, rng: np.ones(n, dtype=int)
+    model.sample_transition = lambda x, p, step, rng: 1 - x
+    model.log_observation = lambda y, x, p, step: ts.densities.normal(y, means[x], 1.0)
+    with pytest.raises(ModelError, match=r"table\[x.astype\(np.int64\)\]"):
+        stopwatch(model).run(Y)
+    model.log_observation = lambda y, x, p, step: ts.densities.normal(
+        y, means[x.astype(np.int64)], 1.0
+    )
+    assert stopwatch(model).run(Y).loglik == pytest.approx(stats.norm.logpdf(Y, [3, 0] * 7).sum())

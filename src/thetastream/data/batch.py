@@ -8,6 +8,7 @@ import numpy as np
 from thetastream._types import Array, Flags
 from thetastream.data.indexes import appended
 from thetastream.data.tables import Names
+from thetastream.data.timing import gaps_of
 
 
 class Batch(NamedTuple):
@@ -117,5 +118,5 @@ def clock(times: Array | None, first: int, n: int, previous: float, uneven: bool
     table = np.ones((n, 2))
     table[:, 0] = np.arange(first, first + n) if times is None else times
     if uneven:
-        table[:, 1] = np.nan_to_num(np.diff(table[:, 0], prepend=previous))
+        table[:, 1] = np.nan_to_num(gaps_of(table[:, 0], previous))
     return table

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thetastream._types import Array
-from thetastream.data.timing import Times, days
+from thetastream.data.timing import Times, days, gaps_of
 
 ELAPSED = "elapsed time"
 _INSTANT = 1e-10  # days: less than this is the rounding of a date
@@ -31,36 +31,36 @@ def spacing(
     ``previous`` and ``previous_local`` are the last of those, or NaN if there were none.
     """
     skip = int(np.isnan(previous))
-    values = np.append(previous, times.values)[skip:]
-    if len(values) < 2 or calendars == {}:
+    gaps = gaps_of(times.values, previous)[skip:]
+    if not len(gaps) or calendars == {}:
         return Spacing(calendars)
-    steps = {ELAPSED: np.diff(values)}
+    steps = {ELAPSED: gaps}
     if times.local is not None:
-        local = np.append(previous_local, times.local)[skip:]
+        local = np.concatenate([[previous_local], times.local])[skip:]
         if not np.isnan(local[0]):
             tried = (name for name in _CALENDARS if calendars is None or name in calendars)
             steps |= {name: _CALENDARS[name](local) for name in tried}
         if times.dates is not None and (rule := times.dates.freq) is not None:
             goes_on = skip or abs(days([times.dates[0] - rule])[0] - previous) < _INSTANT
-            steps[f"pandas {rule.freqstr}"] = np.full(len(values) - 1, 1.0 if goes_on else np.nan)
+            steps[f"pandas {rule.freqstr}"] = np.full(len(gaps), 1.0 if goes_on else np.nan)
     kept, broken_at = {}, 0
     for name, found in steps.items():
         step = float(found[0]) if calendars is None else calendars.get(name, np.nan)
-        slack = 1e-6 * step + (_INSTANT if times.local is not None else _rounding(values, step))
-        fits = (np.abs(found - step) <= slack) & (step > 0.0)
-        if fits.all():
+        fits = found == step
+        if not fits.all():
+            slack = _INSTANT if times.local is not None else _rounding(times.values[skip:], step)
+            fits = np.abs(found - step) <= 1e-6 * step + slack
+            broken_at = max(broken_at, skip + int(np.argmin(fits)))
+        if step > 0.0 and fits.all():
             kept[name] = step
-        broken_at = max(broken_at, skip + int(np.argmin(fits)))
     return Spacing(kept, -1 if kept else broken_at)
 
 
 def _rounding(times: Array, step: float) -> Array:
     """Return by how much gaps may differ if times were written to a few decimals, or as float32."""
-    size = np.maximum(np.abs(times[1:]), np.abs(times[:-1]))
+    size = np.abs(times) + step
     with np.errstate(over="ignore", invalid="ignore"):
-        single = np.where(
-            times[1:].astype(np.float32) == times[1:], np.spacing(np.float32(size)), 0
-        )
+        single = np.where(times.astype(np.float32) == times, np.spacing(np.float32(size)), 0.0)
     rounded = np.maximum(min(1e-3, step / 16.0), np.minimum(2.0 * single, step / 4.0))
     return np.asarray(rounded + 4.0 * np.spacing(size))
 
@@ -97,7 +97,7 @@ def _half_months(local: Array) -> Array:
 
 # Each gives the number of its units from one local time to the next, or NaN if that has no meaning.
 _CALENDARS: dict[str, Callable[[Array], Array]] = {
-    "wall clock": np.diff,
+    "wall clock": lambda local: local[1:] - local[:-1],
     "business days": _business_days,
     "months": _months,
     "half months": _half_months,

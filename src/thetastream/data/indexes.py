@@ -51,9 +51,9 @@ def appended(parts: Sequence[Any]) -> Any:
 
 def levels(index: Any) -> list[Any]:
     """Return each level of an index, or each place of its tuples, as an index of its own."""
-    if index.nlevels == 1 and index.dtype == object and all(type(v) is tuple for v in index):
+    if index.nlevels == 1 and index.dtype == object and _are_tuples(index):
         index = sys.modules["pandas"].MultiIndex.from_tuples(index)
-    found = [index.get_level_values(i) for i in range(index.nlevels)]
+    found = [index] if index.nlevels == 1 else map(index.get_level_values, range(index.nlevels))
     return [v.astype(v.categories.dtype) if _are_categories(v) else v for v in found]
 
 
@@ -76,16 +76,19 @@ def check_index(index: Any, previous: Any, first: int, may_repeat: bool) -> None
     """
     if index is None:
         return
-    found = levels(index)
-    earlier = [] if previous is None else levels(previous)
-    if len(earlier) == len(found):
-        if len(found) == 1 and not (holds_dates(index) and holds_dates(previous)):
-            return _check_dates(found[0], first, may_repeat)
-        found, first = [_continued(*pair) for pair in zip(earlier, found)], first - 1
+    found, earlier = levels(index), [] if previous is None else levels(previous)
     if len(found) > 1:
+        if len(earlier) == len(found):
+            found, first = [_continued(*pair) for pair in zip(earlier, found)], first - 1
         _check_one_series(found)
-        found = [time_level(sys.modules["pandas"].MultiIndex.from_arrays(found))]
-    return _check_dates(found[0], first, may_repeat)
+        dates = time_level(sys.modules["pandas"].MultiIndex.from_arrays(found))
+    else:
+        dates, last = found[0], time_level(previous)
+        are_dates = holds_dates(dates) and holds_dates(last)
+        if are_dates and (_type_of(dates) != _type_of(last) or not dates[0] > last[0]):
+            dates, first = _continued(last, dates), first - 1
+    if holds_dates(dates) and len(dates) > 1:
+        _check_dates(dates, first, may_repeat)
 
 
 def row_order(own: Any, wanted: Any, what: str) -> Indices | None:
@@ -121,6 +124,10 @@ def row_order(own: Any, wanted: Any, what: str) -> Indices | None:
     return order
 
 
+def _are_tuples(index: Any) -> bool:
+    return all(type(label) is tuple and len(label) == len(index[0]) > 1 for label in index)
+
+
 def _are_categories(level: Any) -> bool:
     return level.inferred_type == "categorical" and not level.hasnans
 
@@ -137,16 +144,18 @@ def _instants(dates: Any) -> Any:
     return sys.modules["pandas"].Index(days(dates))
 
 
+def _type_of(dates: Any) -> tuple[Any, ...]:
+    return dates.dtype, dates.inferred_type, getattr(dates[0], "tzinfo", None) is None
+
+
 def _continued(last: Any, level: Any) -> Any:
-    if holds_dates(last) and holds_dates(level) and last.dtype != level.dtype:
+    if holds_dates(last) and holds_dates(level) and _type_of(last) != _type_of(level):
         origin = sys.modules["pandas"].Timestamp(0)
         last, level = (origin + _instants(v) * np.timedelta64(1, "D") for v in (last, level))
     return last.append(level).rename(level.name)
 
 
 def _check_dates(dates: Any, first: int, may_repeat: bool) -> None:
-    if not holds_dates(dates):
-        return
     later = np.asarray(dates[1:] >= dates[:-1] if may_repeat else dates[1:] > dates[:-1])
     if not later.all():
         i = int(np.argmin(later)) + 1

@@ -28,6 +28,10 @@ def onward(index: Any, n: int) -> Any:
         return _onward_levels(index, found, n)
     index, kind = found[0][-_RECENT:], found[0].inferred_type
     pandas, ahead = sys.modules["pandas"], np.arange(1, n + 1)
+    if index.hasnans:
+        return None
+    if kind == "period" and index.freqstr == "D" and _trading_days(index.to_timestamp()):
+        return onward(index.to_timestamp(), n).to_period("D")
     if kind in ("datetime64", "datetime", "date"):
         is_zoned = getattr(index[-1], "tzinfo", None) is not None
         is_mixed = is_zoned and kind == "datetime"
@@ -47,7 +51,7 @@ def onward(index: Any, n: int) -> Any:
             return None
         labels = values[-1] + step * ahead
     elif holds_numbers(index):
-        labels = _onward_floats(np.asarray(index, dtype=np.float64), ahead)
+        labels = _onward_floats(index, ahead)
     else:
         return None
     return None if labels is None else pandas.Index(labels, name=index.name)
@@ -59,7 +63,8 @@ def _usual_step(gaps: Any) -> Any:
     return step if step and np.mean(gaps == step) >= _USUAL and not (gaps % step).any() else None
 
 
-def _onward_floats(values: Any, ahead: Any) -> Any:
+def _onward_floats(index: Any, ahead: Any) -> Any:
+    values = np.asarray(index, dtype=np.float64)
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     gaps = np.diff(values)
@@ -69,7 +74,11 @@ def _onward_floats(values: Any, ahead: Any) -> Any:
         return None
     else:
         step = np.median(gaps)
-    return np.round(values[-1] + step * ahead, 9 - int(np.log10(abs(step))))
+    labels, slack = values[-1] + step * ahead, 1e-7 if index.dtype == np.float32 else 1e-15
+    for decimals in range(9):  # as many as the labels so far have
+        if np.allclose(np.round(values, decimals), values, slack, 0.0):
+            return np.round(labels, decimals)
+    return labels
 
 
 def _onward_dates(dates: Any, n: int) -> Any:

@@ -1,7 +1,7 @@
 """Take frames, Series and named rows apart into values and labels, and match columns by name."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ def as_table(data: Any, what: str) -> Table:
     """Return the parts of a series of rows; ``what`` names them in messages."""
     if isinstance(data, Table):
         return data
+    if data is None or type(data) is np.ndarray:
+        return Table(data)
     if is_instance(data, "xarray", "DataArray") and data.ndim in (1, 2):
         data = data.to_pandas()
     if is_instance(data, "pandas", "DataFrame"):
@@ -43,11 +45,17 @@ def as_table(data: Any, what: str) -> Table:
 
 
 def as_row(value: Any) -> Table:
-    """Return the table of one row: a number, a vector, a Series or a mapping from column names."""
+    """Return the table of one row: a number, a vector, a mapping, a Series or a frame."""
     if isinstance(value, Table):
         return value
+    if isinstance(value, float | np.ndarray):
+        return Table([value])
     if isinstance(value, Mapping):
         return Table([list(value.values())], tuple(map(str, value)))
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return Table([tuple(value)], value._fields, None, True)
+    if hasattr(value, "columns") and len(value) == 1:
+        return as_table(value, "row")._replace(index=None)
     if not is_instance(value, "pandas", "Series"):
         return Table([value])
     if len(value) == 1 and not isinstance(value.index[0], str):  # a slice of a series
@@ -56,13 +64,20 @@ def as_row(value: Any) -> Table:
     return Table([value], tuple(map(str, value.index)), None, not is_text)
 
 
-def row_label(value: Any) -> Any:
-    """Return the one-row index of a frame's row or a one-row slice, if that is what this is."""
-    if not is_instance(value, "pandas", "Series"):
+def row_labels(rows: Sequence[Any]) -> Any:
+    """Return the index of rows that were taken from a pandas frame or Series, or else None."""
+    labels = [_label(row) for row in rows]
+    is_labelled = labels and all(label is not None for label in labels)
+    return sys.modules["pandas"].Index(labels) if is_labelled else None
+
+
+def _label(row: Any) -> Any:
+    if is_instance(row, "pandas", "DataFrame"):
+        return row.index[0]
+    if not is_instance(row, "pandas", "Series"):
         return None
-    if as_row(value).columns is None:
-        return value.index
-    return None if value.name is None else sys.modules["pandas"].Index([value.name])
+    is_slice = row.index.inferred_type != "integer" or isinstance(row.name, str | None)
+    return row.index[0] if is_slice and as_row(row).columns is None else row.name
 
 
 def is_instance(value: Any, package: str, kind: str) -> bool:

@@ -41,9 +41,16 @@ def days(dates: Any) -> Array:
     return np.asarray(_in_days(dates)[0], dtype=np.float64)
 
 
+def gaps_of(times: Array, previous: float) -> Array:
+    """Return the time before each of ``times``, the first of which follows ``previous``."""
+    gaps = times - previous
+    gaps[1:] = times[1:] - times[:-1]
+    return gaps
+
+
 def check_order(times: Array, previous: float, first: int, may_repeat: bool) -> None:
     """Refuse times that go back. ``previous`` is the time before these, or NaN."""
-    gaps = np.diff(times, prepend=previous)
+    gaps = gaps_of(times, previous)
     wrong = gaps < 0 if may_repeat else gaps <= 0
     if wrong.any():
         i = int(np.argmax(wrong))

@@ -18,7 +18,7 @@ from thetastream.data.indexes import (
     time_level,
 )
 from thetastream.data.tables import as_table, match_columns
-from thetastream.data.timing import Times, check_order, days, read_covariates, read_times
+from thetastream.data.timing import Times, check_order, days, gaps_of, read_covariates, read_times
 from thetastream.errors import DataError, DataWarning, warn
 from thetastream.models.missing_covariates import Use, filled
 
@@ -97,11 +97,11 @@ def _index_times(model: "Model", index: Any, n: int, cursor: Cursor) -> tuple[Ti
         if np.array_equal(found.values, first + np.arange(n)):
             return None, cursor
         if not (holds_numbers(labels) and holds_numbers(last) and last[0] == first - 1):
-            before = days(last) if holds_dates(last) or holds_numbers(last) else np.nan
-            _warn_of_unused_times(model, np.diff(found.values, prepend=before))
+            before = days(last)[0] if holds_dates(last) or holds_numbers(last) else np.nan
+            _warn_of_unused_times(model, gaps_of(found.values, before))
             return None, cursor
         cursor = cursor._replace(last_time=first - 1.0, calendars={ELAPSED: 1.0})
-    if holds_numbers(labels) and (np.diff(found.values, prepend=cursor.last_time) < 0).any():
+    if holds_numbers(labels) and (gaps_of(found.values, cursor.last_time) < 0).any():
         raise DataError(
             f"{type(model).__name__} takes uneven times, and the index goes back, so it cannot "
             f"give them. Sort the data by it, or else: {_GIVE_TIMES}"
@@ -140,7 +140,7 @@ def _checked_spacing(model: "Model", y: Array, times: Times, cursor: Cursor) -> 
     check_order(times.values, previous, first, model.uneven_times)
     calendars, i = spacing(times, previous, cursor.last_local_time, cursor.calendars)
     if i >= 0 and not model.uneven_times:
-        gaps = np.diff(times.values, prepend=previous)
+        gaps = gaps_of(times.values, previous)
         step = (cursor.calendars or {}).get(ELAPSED, gaps[0 if first else 1])
         is_plain = times.local is None
         raise DataError(
@@ -151,7 +151,7 @@ def _checked_spacing(model: "Model", y: Array, times: Times, cursor: Cursor) -> 
             "as one step."
         )
     if model.accumulators:
-        _warn_of_empty_counts(model, y, np.diff(times.values, prepend=previous), first)
+        _warn_of_empty_counts(model, y, gaps_of(times.values, previous), first)
     return calendars
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from thetastream._types import Array, Params
 from thetastream.data.batch import Batch
+from thetastream.data.timing import gaps_of
 from thetastream.errors import ModelError
 from thetastream.models.probing import FAILURES, outputs
 from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, has
@@ -17,16 +18,16 @@ if TYPE_CHECKING:
 _OF_TRANSITION = ("log_transition", "transition_statistics", "propose", "transition_moments")
 _NEED_A_DENSITY = ("log_transition", "transition_statistics")
 _PARTICLES = 16
+_ROUNDING = 1e-4  # of a gap of 1, between float32 times
 
 
 def odd_gaps(model: "Model", data: Batch, previous: float = np.nan) -> dict[int, float]:
     """Return by row the first ``dt`` that is zero, and the first other one that is not 1."""
     if data.times is None or not model.uneven_times:
         return {}
-    gaps = np.diff(data.times, prepend=previous)
-    slack = 1e-6 + np.minimum(1.2e-7 * np.abs(data.times), 1e-4)  # enough for float32 times
-    kinds = (gaps == 0.0, (gaps > 0.0) & (np.abs(gaps - 1.0) > slack))
-    return {int(i): float(gaps[i]) for i in sorted(np.argmax(k) for k in kinds if k.any())}
+    gaps = gaps_of(data.times, previous)
+    kinds = (gaps == 0.0, (gaps > 0.0) & (np.abs(gaps - 1.0) > _ROUNDING))
+    return {i: float(gaps[i]) for i in sorted(int(kind.argmax()) for kind in kinds if kind.any())}
 
 
 def suits_matrices(model: "Model", data: Batch, previous: float = np.nan) -> bool:

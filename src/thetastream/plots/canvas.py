@@ -57,6 +57,8 @@ def abscissa(result: Any, axes: list[Any]) -> Any:
         if index.inferred_type in ("datetime64", "date", "integer", "floating"):
             is_number = index.inferred_type in ("integer", "floating")
             places, label = index.to_numpy(), index.name or (label if is_number else "")
+    if places.dtype.kind in "MO" and axes[-1].has_data() and not axes[-1].xaxis.have_units():
+        places, label = result.steps, result.step_name  # to go with what is there already
     axes[-1].set_xlabel(label)
     dates, ticker = (optional_import(f"matplotlib.{name}", "plot") for name in ("dates", "ticker"))
     for ax in axes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from thetastream._types import Array
 from thetastream.data.batch import Batch, Cursor
-from thetastream.data.tables import as_row, as_table, match_columns, row_label
+from thetastream.data.tables import as_row, as_table, match_columns, row_labels
 from thetastream.data.values import SLICE, to_floats
 from thetastream.errors import DataError, DataWarning
 from thetastream.models.base import Model
@@ -48,7 +48,10 @@ def read(
     if isinstance(y, Batch):
         return y
     cursor = cursor or Cursor()
-    table = as_table(y if is_array(y) else list(y), "observation")
+    y = y if is_array(y) else list(y)
+    table = as_table(y, "observation")
+    if isinstance(y, list) and model.uneven_times and times is None:
+        table = table._replace(index=row_labels(y))
     values = _shaped(model, to_floats(table.values, "observation", cursor.n_rows), cursor)
     if not len(values):
         return Batch(values, np.empty((0, 0)), None, None)
@@ -72,7 +75,7 @@ def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor, u
             f"The observation at position {cursor.n_rows} has shape {value.shape[1:]}; expected "
             f"{expected or 'a number'}. update takes one observation, and extend takes many."
         )
-    index = row_label(y) if model.uneven_times and time is None else None
+    index = row_labels([y]) if model.uneven_times and time is None else None
     times = None if time is None else [time]
     inputs = None if covariates is None else as_row(covariates)
     return read(model, row._replace(values=value, index=index), times, inputs, cursor, use)

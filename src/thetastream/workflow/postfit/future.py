@@ -36,7 +36,7 @@ def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Ba
         raise DataError(f"Give future_covariates, of shape ({horizon}, {cursor.n_covariates}).")
     times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
     table, past = as_table(covariates, "covariate"), _past_labels(inputs)
-    labels = onward(past, horizon)
+    labels, are_given = onward(past, horizon), times is not None
     if times is None:
         if _may_label(inputs, table.index, past, labels, horizon):
             labels = table.index
@@ -52,7 +52,8 @@ def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Ba
     missing = np.full((horizon, *data.y.shape[1:]), np.nan)
     use = Use(inputs.params, draws=True)
     future = assemble(model, missing, None, times, table._replace(index=None), cursor, use)
-    if is_default(data.labels) and not holds_dates(labels) and past is not data.labels:
+    is_dated = holds_dates(labels) and (are_given or data.labels is None)
+    if past is not data.labels and not is_dated:
         labels = onward(data.labels, horizon)
     return future._replace(labels=labels)
 
