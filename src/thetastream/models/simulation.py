@@ -11,6 +11,7 @@ from thetastream._types import Array, Backend, Kernel, Rng, Seed
 from thetastream.backend.selection import prepare
 from thetastream.data.batch import Cursor, clock
 from thetastream.errors import ModelError
+from thetastream.models.comparison import Comparison
 from thetastream.models.missing_covariates import Use
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import probe
@@ -68,6 +69,7 @@ def simulate(
         backend,
         label=f"the simulator of {type(model).__name__}",
         numpy_seconds=n * _NUMPY_SECONDS_PER_STEP,
+        trial=Comparison(model, theta, data),
     )
     for start in range(0, n, _CHUNK):  # in chunks, so that Ctrl-C gets through
         run(start, min(n, start + _CHUNK), *arguments, x, states, y)

@@ -16,7 +16,7 @@ import numpy as np
 from thetastream._docstrings import documented
 from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Seed
-from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend, numba_installed
+from thetastream.backend.selection import WORTH_COMPILING_SECONDS, can_compile, check_backend
 from thetastream.data.batch import Batch, join
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
@@ -245,7 +245,7 @@ class Stream(Algorithm[R], Saveable):
             while done < batch.size:
                 mark = self._mark() if done else before
                 chunk = batch.rows(done, done + self._chunk_size())
-                self._advance(chunk, horizon, max_rows)
+                self._advance(chunk, batch, horizon, max_rows)
                 done += chunk.size
                 if bar is not None:
                     bar.advance(chunk.size)
@@ -267,8 +267,8 @@ class Stream(Algorithm[R], Saveable):
         cursor, run = self._position[:2]
         return max(1, self._opening_size - cursor.n_observed) if run is None else run.chunk_size
 
-    def _advance(self, chunk: Batch, horizon: int, max_rows: int | None) -> None:
-        """Take in one chunk of a stream that is known to reach ``horizon`` rows."""
+    def _advance(self, chunk: Batch, batch: Batch, horizon: int, max_rows: int | None) -> None:
+        """Take in one chunk of a batch, in a stream that is known to reach ``horizon`` rows."""
         cursor, run, held, unreviewed = self._position[:4]
         if cursor.n_rows < REVIEWED_ROWS:
             unreviewed = (*unreviewed, chunk.y[: REVIEWED_ROWS - cursor.n_rows].copy())
@@ -279,23 +279,26 @@ class Stream(Algorithm[R], Saveable):
             self._check_gaps(run, chunk)
             run.advance(chunk, max_rows)
         elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= _LONGEST_WAIT):
-            run = self._replay(join(held), horizon, max_rows)
+            run = self._replay(join(held), horizon, max_rows, batch)
             held = held if self._may_yet_compile(run, horizon) else None
         self._position = Position(cursor, run, held, unreviewed, *self._position[4:])
 
     def _may_yet_compile(self, run: Run, horizon: int) -> bool:
         short = horizon * run.numpy_seconds < WORTH_COMPILING_SECONDS
-        return self.backend == "auto" and short and numba_installed()
+        return self.backend == "auto" and short and can_compile()
 
-    def _replay(self, data: Batch, horizon: int, max_rows: int | None) -> Run:
-        """Start a run and bring it to the end of ``data``."""
+    def _replay(
+        self, data: Batch, horizon: int, max_rows: int | None, coming: Batch | None = None
+    ) -> Run:
+        """Start a run and bring it to the end of ``data``; ``coming`` may show more rows."""
         if self._position.entropy is None:
             self._position = self._position._replace(entropy=seed_sequence(self.seed))
         complete = int(np.searchsorted(np.cumsum(data.observed()), self._opening_size)) + 1
         opening = join([data.rows(0, min(complete, _LONGEST_WAIT))])
         run = Run(self, opening, generator(self._position.entropy))
         self._check_gaps(run, data)
-        run.choose_backend(self.backend, horizon)
+        sample = data if coming is None or coming.size < data.size else coming
+        run.choose_backend(self.backend, horizon, sample)
         while (done := run.trace.n_seen) < data.size:
             run.advance(data.rows(done, done + run.chunk_size), max_rows)
         return run

@@ -43,7 +43,8 @@ def banded_step(model: Model, unpack: Kernel) -> Kernel:
             p = unpack(thetas[b], constants)
             matrix, log_scale = current_matrix(lattice, b, p, step), 0.0
             if not is_missing(y):
-                log_scale = normalize(log_observation(y, lattice.nodes[:n], p, step), likelihood)[0]
+                log_weights = 1.0 * log_observation(y, lattice.nodes[:n], p, step)  # never a view
+                log_scale = normalize(log_weights, likelihood)[0]
             trapezoid.banded_mix(matrix, lattice.bands[b], weights[b], halves)
             total, imbalance, mass = trapezoid.weigh(halves, likelihood, pending[b])
             terms[b] = log_scale + np.log(total)
