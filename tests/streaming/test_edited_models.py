@@ -395,6 +395,20 @@ def test_the_matrices_behind_a_particle_filter_are_compared(path):
         ts.load(path, model(1.1))
 
 
+def test_an_offset_that_moves_to_the_other_equation_is_noticed(path):
+    def model(**offset):
+        def matrices(p):
+            return ts.models.Matrices(p.phi, 1.0, 1.0, 1.0, **offset)
+
+        return ts.models.LinearGaussian(matrices, {"phi": ts.Interval(-1, 1)})
+
+    ts.filters.Kalman(model(transition_offset=2.0), {"phi": 0.5}).autosave(path, every=1).update(
+        np.nan
+    )
+    with pytest.raises(CheckpointError, match="its matrices gave other"):
+        ts.load(path, model(observation_offset=2.0))
+
+
 def test_a_built_in_model_that_was_assigned_to_is_the_users_own(path):
     model = ts.models.LinearGaussianAR1()
     model.propose = None

@@ -235,7 +235,7 @@ def _flat(value: Any) -> Array:
         value = [value[key] for key in sorted(value)]
     if isinstance(value, tuple | list):
         return np.concatenate([np.empty(0), *map(_flat, value)])
-    return np.array([] if value is None else value, dtype=float).ravel()
+    return np.array(np.nan if value is None else value, dtype=float).ravel()
 
 
 @contextlib.contextmanager
