@@ -116,6 +116,9 @@ def test_rows_without_comparable_labels_go_by_position():
     plain = U.reset_index(drop=True)
     for y, u in [(Y, plain), (Y.reset_index(drop=True), U), (Y.set_axis(range(50, 62)), plain)]:
         assert kalman().run(y, covariates=u).loglik == EXACT
+    years = pd.Index(range(1990, 2002), name="year")
+    for own, other in [(years, range(50, 62)), (np.arange(12) / 10, np.arange(12) * 0.1)]:
+        assert kalman().run(Y.set_axis(own), covariates=U.set_axis(other)).loglik == EXACT
     with pytest.warns(DataWarning, match="shifted"):
         assert kalman().run(Y.set_axis(range(1, 13)), covariates=plain).loglik == EXACT
     with pytest.raises(DataError, match="another order"):

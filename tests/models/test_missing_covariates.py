@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from dense import AR1
 from every_method import Shared, each, series
 from scipy import stats
 from timed_models import SLOPES, regression, regression_loglik
@@ -86,6 +87,25 @@ def test_a_use_that_nan_would_not_show_is_found(effect):
     model.sample_transition = lambda x, p, step, rng: x + effect(x, step.u[0])
     with pytest.raises(DataError, match="position 1 is missing"):
         loglik(model, [0.0, 0.0], np.array([[1, 1, 1], [NAN, 1, 1]]))
+
+
+def test_inherited_matrices_and_bare_moments_are_no_obstacle():
+    inherits = Shared()
+    inherits.n_covariates = 1
+    inherits.log_observation = lambda y, x, p, step: ts.densities.normal(y, x + step.u[0], 1.0)
+    bare = ts.Model()
+    bare.parameters = inherits.parameters
+    bare.initial_moments = lambda p, step: (0.0, 1.0)
+    bare.transition_moments = lambda x, p, step: (p.phi * x, 1.0)
+    bare.observation_moments = lambda x, p, step: (x + step.u[0], 1.0)
+    for built in (
+        ts.filters.Bootstrap(inherits, AR1, seed=0),
+        ts.filters.ExtendedKalman(bare, AR1),
+    ):
+        holed, full = (built.run([1, NAN, 2], covariates=[1, u, 3]).loglik for u in (NAN, 9))
+        assert holed == full
+        with pytest.raises(DataError, match=r"position 1 .*observation"):
+            built.run([1, 1, 2], covariates=[1, NAN, 3])
 
 
 def test_the_first_row_after_a_posterior_has_a_transition():

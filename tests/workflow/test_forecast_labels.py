@@ -89,6 +89,8 @@ def test_a_model_that_honours_dt_goes_to_the_dates_of_its_labels():
         assert_allclose(result.mean, (index - weeks[0]).days)
     with pytest.raises(DataError, match="give future_times"):
         elapsed(pd.Series(0.0, weeks[[0, 1, 4]]))
+    with pytest.raises(DataError, match="give future_times"):  # the dates are not the model's times
+        elapsed(y, times=[0, 1, 2], covariates=y, future_covariates=pd.Series(0.0, later))
     with pytest.raises(DataError, match="future_times are dates"):
         elapsed(y, times=[0, 1, 2], future_times=later)
     result = elapsed(pd.Series(np.zeros(3)), future_times=[4, 9])

@@ -113,7 +113,7 @@ def row_order(own: Any, wanted: Any, what: str) -> Indices | None:
         if len(own) == len(wanted) and shared.any():
             warn(DataWarning(f"The {what}' index is shifted against the data's. {remedy}"))
         return None
-    if own.equals(wanted):
+    if own.equals(wanted) or (kind == "labels" and _go_by_position(own, wanted)):
         return None
     order: Indices = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
     if (order < 0).any():
@@ -122,6 +122,16 @@ def row_order(own: Any, wanted: Any, what: str) -> Indices | None:
             f"observation {int(np.argmin(order))} of these. {remedy}"
         )
     return order
+
+
+def _go_by_position(own: Any, wanted: Any) -> bool:
+    """Tell whether numbers differ only by rounding, or are a slice's row numbers beside years."""
+    if not (holds_numbers(own) and holds_numbers(wanted) and len(own) == len(wanted)):
+        return False
+    if (own.name is None) != (wanted.name is None) and not own.isin(wanted).any():
+        return True
+    is_float = "floating" in (own.inferred_type, wanted.inferred_type)
+    return is_float and np.allclose(days(own), days(wanted), 1e-13, 0.0)
 
 
 def _are_tuples(index: Any) -> bool:

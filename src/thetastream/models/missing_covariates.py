@@ -55,8 +55,8 @@ def filled(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> Array:
     t = use.offset + first + np.arange(batch.size)
     starts, moves = (t == 0) | use.starts_anywhere, (t > 0) | use.burns_in
     seen = ~np.isnan(batch.y).reshape(batch.size, -1) | use.draws
-    if has(model, IsLinearGaussian):
-        uses = _uses_of_matrices(model, p, missing, moves, seen)
+    if system := _matrices_for(model, p, batch, use.draws):
+        uses = _uses_of_matrices(system, missing, moves, seen)
     else:
         previous = first - 1.0 if first and batch.times is None else cursor.last_time
         table = clock(batch.times, t[0], batch.size, previous, model.uneven_times)
@@ -83,20 +83,25 @@ def _typical_parameters(model: "Model", known: Mapping[str, float]) -> Params:
     return space.named(np.array(values))
 
 
-def _uses_of_matrices(
-    model: "Model", p: Params, missing: Flags, moves: Flags, seen: Flags
-) -> Iterator[tuple[int, int, str]]:
+def _matrices_for(model: "Model", p: Params, batch: Batch, draws: bool) -> matrices.Matrices | None:
+    """Return the model's matrices, if it has any that take these covariates and observations."""
+    if not has(model, IsLinearGaussian):
+        return None
     with np.errstate(all="ignore"):
-        system = function(model, "matrices")(p)
+        system: matrices.Matrices = function(model, "matrices")(p)
     _, m, k = matrices.check_shapes(system, type(model).__name__)
-    seen = np.ones((len(seen), m), bool) if seen.all() else seen  # simulate knows no m
-    if (m, k) != (seen.shape[1], missing.shape[1]):
-        m, k = seen.shape[1], missing.shape[1]  # the matrices are no guide, so all may be used
-        system = matrices.Matrices(0.0, 0.0, np.ones((m, 1)), 0.0, None, None, *np.ones((2, m, k)))
+    return system if k == batch.covariates.shape[1] and (draws or m == batch.y[0].size) else None
+
+
+def _uses_of_matrices(
+    system: matrices.Matrices, missing: Flags, moves: Flags, seen: Flags
+) -> Iterator[tuple[int, int, str]]:
+    m, k = len(matrices.as_matrix(system.observation)), missing.shape[1]
     to_state, to_data = (
         np.zeros((m, k), bool) if part is None else matrices.as_matrix(part) != 0.0
         for part in (system.transition_input, system.observation_input)
     )
+    seen = np.broadcast_to(seen, (len(seen), m))
     by_state = missing & moves[:, None] & to_state.any(axis=0)
     for row, column in np.argwhere(by_state | (missing & (seen @ to_data))):
         yield row, column, "transition_input" if by_state[row, column] else "observation_input"

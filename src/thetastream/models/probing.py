@@ -58,9 +58,9 @@ class Probe:
                 f"of shape {np.shape(self.y)} and {len(self.step.u)} covariates: {error}"
                 + ("." + _FLOAT_STATES if wants_integers else "")
             ) from error
-        may_overwrite = name in ("sample_transition", "propose")
-        for given, copy in zip(arguments, copies):
-            is_kept = isinstance(given, np.ndarray) and not (may_overwrite and given is self.x)
+        writable = {"sample_transition": 0, "propose": 1}.get(name)  # the position of x
+        for i, (given, copy) in enumerate(zip(arguments, copies)):
+            is_kept = isinstance(given, np.ndarray) and i != writable
             if is_kept and not np.array_equal(given, copy, equal_nan=True):
                 raise ModelError(
                     f"{type(self.model).__name__}.{name} changes an argument in place; copy it."

@@ -122,7 +122,9 @@ def _time_labels(model: "Model", index: Any) -> Any:
 
 
 def _is_in_steps_of_one(cursor: Cursor) -> bool:
-    return cursor.calendars is None or cursor.calendars.get(ELAPSED) == 1.0
+    if cursor.calendars is None:  # after a single date, the next may be any time off
+        return bool(np.isnan(cursor.last_local_time))
+    return cursor.calendars.get(ELAPSED) == 1.0
 
 
 def _warn_of_unused_times(model: "Model", gaps: Array) -> None:

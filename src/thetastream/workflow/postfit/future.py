@@ -47,7 +47,10 @@ def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Ba
             cursor = cursor._replace(last_time=data.size - 1.0)
         elif data.times is None:
             times = None
-    if (order := _row_order(table.index, past, labels)) is not None:
+    order = _row_order(table.index, past, labels)
+    if order is None and not _are_alike(table.index, labels):
+        order = row_order(table.index, as_table(times, "time").index, "future covariates")
+    if order is not None:
         table = table._replace(values=table.values.iloc[order])
     missing = np.full((horizon, *data.y.shape[1:]), np.nan)
     use = Use(inputs.params, draws=True)
@@ -90,7 +93,8 @@ def _may_label(inputs: Inputs, own: Any, past: Any, expected: Any, horizon: int)
     if (gaps < 0.0).any() or (expected is not None and (days(time_level(expected)) == ahead).all()):
         return False
     if inputs.model.uneven_times:
-        return inputs.data.times is not None and (holds_dates(level) or inputs.data.timed_by_index)
+        is_dated = holds_dates(level) and inputs.data.local_times is not None
+        return is_dated or inputs.data.timed_by_index
     if expected is None:
         return bool(gaps.all()) and holds_dates(level)
     # Nothing in the data foretells the holidays among working days.
@@ -156,6 +160,4 @@ def _row_order(own: Any, past: Any, labels: Any) -> Any:
         return None
     if holds_numbers(own) and not (own.isin(labels).any() or own.isin(past).any()):
         return None  # they are numbered in some other way
-    if holds_numbers(own) and len(own) == len(labels) and np.allclose(own, labels, 1e-12, 0.0):
-        return None
     return row_order(own, labels, "future covariates")
