@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 
 from thetastream._types import Kernel
 from thetastream.backend import cache, toolchain
@@ -51,9 +50,9 @@ def compile_function(
     key = (linked.key, generators, tables, describe(tuple(arguments)))
     if key not in _COMPILED and key not in _FAILED:
         name = digest(toolchain.FINGERPRINT, key)
-        build = functools.partial(_build, linked.value, arguments, generators, tables, name, label)
+        build = functools.partial(_build, linked.value, arguments, generators, tables, name)
         try:
-            _COMPILED[key] = _through_cache(name, build, linker, trial)
+            _COMPILED[key] = _through_cache(name, build, linker, label, trial)
         except CompilationError as error:
             _FAILED[key] = str(error)
             raise
@@ -66,9 +65,18 @@ def compile_function(
 
 
 def _through_cache(
-    key: str, build: Callable[[Path | None], Kernel], linker: Linker, trial: Trial | None
+    key: str,
+    build: Callable[[Path | None], Kernel],
+    linker: Linker,
+    label: str,
+    trial: Trial | None,
 ) -> Kernel:
     stored = cache.load(key)
+    if not stored:
+        if label and not os.environ.get("THETASTREAM_QUIET"):
+            print(f"thetastream: compiling {label} ...", file=sys.stderr, flush=True)
+        if trial is not None and (difference := _difference(trial, linker.users)):
+            cache.store(key, stored := {_REFUSAL: difference.encode()})
     if _REFUSAL in stored:
         raise CompilationError(stored[_REFUSAL].decode())
     try:
@@ -76,9 +84,6 @@ def _through_cache(
     except Exception as error:  # Numba's failures have no common base class
         culprits = [function for function, name in linker.users.items() if name in str(error)]
         raise CompilationError(_blamed(_reason(error), culprits, trial)) from error
-    if not stored and trial is not None and (difference := _difference(trial, linker.users)):
-        cache.store(key, {_REFUSAL: difference.encode()})
-        raise CompilationError(difference)
     if files and files != stored:
         cache.store(key, files)
     return entry
@@ -86,7 +91,7 @@ def _through_cache(
 
 def _difference(trial: Trial, functions: Iterable[Kernel]) -> str | None:
     for name in trial.names(functions):
-        # One that compiles only for the arguments that the kernel gives it cannot be compared.
+        # Whether a function compiles is for the kernel to show, with its own arguments.
         with contextlib.suppress(CompilationError):
             if difference := trial.difference(name):
                 return difference
@@ -110,7 +115,6 @@ def _build(
     generators: tuple[int, ...],
     tables: tuple[int, ...],
     key: str,
-    label: str,
     path: Path | None,
 ) -> Kernel:
     """Compile the entry point, or load it. Numba keeps its files beside the source, ``path``."""
@@ -142,11 +146,7 @@ def _build(
         entry = numba.njit(function, cache=path is not None, **toolchain.entry_options())
     finally:
         numba.config.CACHE_DIR = elsewhere
-    with (
-        event.install_listener("numba:compile", _Notice(label)),
-        warnings.catch_warnings(action="ignore", category=numba.NumbaWarning),
-        _no_collection(),
-    ):
+    with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning), _no_collection():
         entry.compile(tuple(signature))
     toolchain.finish(entry)
     compiled: Kernel = entry
@@ -163,21 +163,6 @@ def _no_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Say once that a wait is coming. Numba sends no event when it loads from the cache."""
-
-    def __init__(self, label: str) -> None:
-        self.label = label
-
-    def on_start(self, _: object) -> None:
-        if self.label and not os.environ.get("THETASTREAM_QUIET"):
-            print(f"thetastream: compiling {self.label} ...", file=sys.stderr, flush=True)
-        self.label = ""
-
-    def on_end(self, _: object) -> None:
-        pass
 
 
 def _blamed(reason: str, functions: Iterable[Kernel], trial: Trial | None) -> str:
