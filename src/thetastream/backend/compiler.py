@@ -7,6 +7,7 @@ fails leaves its refusal there in its place.
 import contextlib
 import functools
 import gc
+import itertools
 import os
 import re
 import sys
@@ -24,7 +25,7 @@ from thetastream.backend.bytecode import digest
 from thetastream.backend.executable import Executable, Trial, is_sfc64, lowered_generator
 from thetastream.backend.generator import from_plain
 from thetastream.backend.linker import Linker
-from thetastream.backend.tables import describe
+from thetastream.backend.tables import Table, describe, nesting
 from thetastream.errors import CompilationError
 
 _COMPILED: dict[Hashable, Kernel] = {}
@@ -46,7 +47,6 @@ def compile_function(
     except CompilationError as error:
         raise CompilationError(_blamed(str(error), linker.open, trial)) from error
     generators = tuple(i for i, argument in enumerate(arguments) if is_sfc64(argument))
-    tables = tables if toolchain.IS_TESTED else ()
     key = (linked.key, generators, tables, describe(tuple(arguments)))
     if key not in _COMPILED and key not in _FAILED:
         name = digest(toolchain.FINGERPRINT, key)
@@ -118,23 +118,8 @@ def _build(
     path: Path | None,
 ) -> Kernel:
     """Compile the entry point, or load it. Numba keeps its files beside the source, ``path``."""
-    scope, signature = {"kernel": kernel, "__name__": __name__}, []
-    for i, argument in enumerate(arguments):
-        if i in generators:
-            argument = lowered_generator(argument, toolchain.IS_TESTED)
-        signature.append(numba.typeof(argument))
-    if toolchain.IS_TESTED:
-        from thetastream.backend.references import table_reader
-        from thetastream.backend.ziggurat import from_addresses
-
-        scope |= {f"read{i}": from_addresses for i in generators}
-        for i in tables:
-            scope[f"read{i}"], signature[i] = table_reader(signature[i]), numba.intp
-    else:
-        scope |= {f"read{i}": from_plain for i in generators}
-    names = [f"a{i}" for i in range(len(arguments))]
-    passed = [f"read{i}({a})" if f"read{i}" in scope else a for i, a in enumerate(names)]
-    source = f"def entry({', '.join(names)}):\n    return kernel({', '.join(passed)})\n"
+    scope = {"kernel": kernel, "__name__": __name__}
+    source, signature = _entry_source(arguments, generators, tables, scope)
     if path is not None:
         path.write_text(source)
         os.utime(path, (1e9, 1e9))  # Numba ties its files to their source's time stamp
@@ -147,10 +132,36 @@ def _build(
     finally:
         numba.config.CACHE_DIR = elsewhere
     with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning), _no_collection():
-        entry.compile(tuple(signature))
+        entry.compile(signature)
     toolchain.finish(entry)
     compiled: Kernel = entry
     return compiled
+
+
+def _entry_source(
+    arguments: Sequence[Any],
+    generators: tuple[int, ...],
+    tables: tuple[int, ...],
+    scope: dict[str, Any],
+) -> tuple[str, tuple[Any, ...]]:
+    """Return the source and types of ``entry``, which undoes an ``Executable``'s lowering."""
+    names, by_address = [f"a{i}" for i in range(len(arguments))], toolchain.IS_TESTED
+    lowered, passed = list(arguments), list(names)
+    if by_address:
+        from thetastream.backend.references import table_reader
+        from thetastream.backend.ziggurat import from_addresses
+    scope["generator"] = from_addresses if by_address else from_plain
+    for i in generators:
+        lowered[i], passed[i] = lowered_generator(arguments[i], by_address), f"generator(a{i})"
+    for i in tables:
+        if by_address:
+            scope[f"read{i}"] = table_reader(numba.typeof(arguments[i]))
+            lowered[i], passed[i] = 0, f"read{i}(a{i})"
+        else:
+            items = (f"a{i}[{j}]" for j in itertools.count())
+            lowered[i], passed[i] = Table(arguments[i]).flat, nesting(arguments[i], items, scope)
+    source = f"def entry({', '.join(names)}):\n    return kernel({', '.join(passed)})\n"
+    return source, tuple(map(numba.typeof, lowered))
 
 
 @contextlib.contextmanager

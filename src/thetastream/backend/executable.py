@@ -67,7 +67,7 @@ class Executable:
                 if describe(arguments[i]) != expected:
                     raise TypeError("This kernel was compiled for arrays of other types.")
                 table = self._latest[i] = Table(arguments[i])
-            lowered[i] = table.address
+            lowered[i] = table.address if self.by_address else table.flat
             tables.append(table)
         return lowered, tables
 

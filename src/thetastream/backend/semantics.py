@@ -6,7 +6,8 @@ The pass infers the types, rewrites the statements below, and infers them again.
 - A sum of masks or of small integers is stored in its own type, and not carried on as an int64.
 - ``+`` and ``*`` of NumPy's Boolean scalars are "or" and "and"; ``~`` of Python's is an integer.
 - A power of Python integers may be a fraction, or exceed 64 bits. Zero to a negative one is inf.
-- The functions in ``_REPLACEMENTS`` are NumPy's in name only.
+- ``np.clip`` promotes integers, and it and ``np.median`` pass NaN on.
+- ``np.floor_divide`` rounds as ``//`` does, and ``np.fmod`` takes negative integers.
 """
 
 import operator
@@ -54,20 +55,6 @@ def _whole_power(base: int, exponent: int) -> Any:
 
 
 @_part  # type: ignore[untyped-decorator]
-def _clip(a: Numeric, a_min: Numeric = None, a_max: Numeric = None) -> Numeric:
-    if a_min is None:
-        return np.minimum(a, a_max)
-    if a_max is None:
-        return np.maximum(a, a_min)
-    return np.minimum(np.maximum(a, a_min), a_max)
-
-
-@_part  # type: ignore[untyped-decorator]
-def _floor_divide(a: Numeric, b: Numeric) -> Numeric:
-    return a // b
-
-
-@_part  # type: ignore[untyped-decorator]
 def _fmod(a: Numeric, b: Numeric) -> Numeric:
     return np.sign(a) * np.fmod(np.abs(a), np.abs(b))
 
@@ -77,7 +64,6 @@ def _median(a: Array) -> float:
     return np.nan if np.isnan(a).any() else float(np.median(a))
 
 
-_REPLACEMENTS = {np.clip: _clip, np.floor_divide: _floor_divide, np.fmod: _fmod, np.median: _median}
 _LOGICAL = {operator.add: operator.or_, operator.mul: operator.and_}
 _WRAPPING = (operator.add, operator.sub, operator.mul, operator.pow, operator.neg, operator.lshift)
 _COUNTS = ("t", "shape", "size", "ndim")  # the attributes that are Python's integers
@@ -101,7 +87,14 @@ class _Rewriter:
     def run(self) -> bool:
         """Rewrite the whole function, and tell whether anything changed."""
         before = len(self.done)
-        rules = (self._overlap, self._narrow, self._booleans, self._power, self._replaced)
+        rules = (
+            self._overlap,
+            self._narrow,
+            self._booleans,
+            self._power,
+            self._clip,
+            self._replaced,
+        )
         for block in self.function.blocks.values():
             self.scope, statements, block.body = block.scope, block.body, []
             self.body = block.body
@@ -211,23 +204,39 @@ class _Rewriter:
             return True
         return False
 
+    def _clip(self, statement: Any, e: Any) -> bool:
+        if e.op != "call" or e.vararg is not None:
+            return False
+        arguments, (callee, *_) = list(e.args), self._values(e.func)
+        is_method = getattr(callee, "op", None) == "getattr" and callee.attr == "clip"
+        if is_method and self._are(types.Array, callee.value):
+            arguments.insert(0, callee.value)
+        elif self._called(e) is not np.clip:
+            return False
+        given = dict(zip(("a", "a_min", "a_max", "out"), arguments)) | dict(e.kws)
+        given = {name: v for name, v in given.items() if not self._are(types.NoneType, v)}
+        if "out" in given:
+            return False
+        clipped = given["a"]
+        for name, ufunc in (("a_min", np.maximum), ("a_max", np.minimum)):
+            if name in given:
+                clipped = self._new(self._call(ufunc, clipped, given[name]))
+        statement.value = clipped
+        return True
+
     def _replaced(self, statement: Any, e: Any) -> bool:
-        if e.op != "call":
+        function = self._called(e)
+        if function is None or e.kws:
             return False
-        function, arguments = self._called(e), list(e.args)
-        (method, *_) = self._values(e.func)
-        is_clip = getattr(method, "op", None) == "getattr" and method.attr == "clip"
-        if is_clip and self._are(types.Array, method.value):
-            function, arguments = np.clip, [method.value, *arguments]
-        keywords = [({"min": "a_min", "max": "a_max"}.get(k, k), v) for k, v in e.kws]
-        replacement = _REPLACEMENTS.get(function)
-        names = () if replacement is None else replacement.__code__.co_varnames
-        if replacement is None or len(arguments) + len(keywords) > replacement.__code__.co_argcount:
+        kinds = [getattr(self._type(a), "dtype", self._type(a)) for a in e.args]
+        if function is np.floor_divide and len(e.args) == 2:
+            statement.value = ir.Expr.binop(operator.floordiv, *e.args, self.place)
+        elif function is np.fmod and [isinstance(k, types.Integer) for k in kinds] == [True, True]:
+            statement.value = self._call(_fmod, *e.args)
+        elif function is np.median and kinds == [types.float64] and self._are(types.Array, *e.args):
+            statement.value = self._call(_median, *e.args)
+        else:
             return False
-        if any(name not in names for name, _ in keywords):
-            return False
-        statement.value = self._call(replacement, *arguments)
-        statement.value.kws = keywords
         return True
 
     def _type(self, variable: Any) -> Any:

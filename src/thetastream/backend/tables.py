@@ -4,6 +4,7 @@ Numba would check and unpack every array at every call from Python, and then pas
 from one function to the next. A table is made once, and ``backend.references`` reads it.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,19 +25,33 @@ def describe(value: Any) -> Any:
 class Table:
     """For each array in turn: the address of its data, its size, its shape and its strides.
 
-    It keeps the arrays alive, and must itself be kept while its ``address`` is in use.
+    It keeps the arrays alive, and must itself be kept while its ``address`` is in use. Without
+    Numba's internals, compiled code gets the ``flat`` tuple of the arrays instead.
     """
 
     def __init__(self, arrays: Any) -> None:
-        self.arrays = arrays
-        self._words = np.array(_words(arrays, []), dtype=np.intp)
+        self.arrays, self.flat = arrays, _flat(arrays)
+        words = [w for a in self.flat for w in (a.ctypes.data, a.size, *a.shape, *a.strides)]
+        self._words = np.array(words, dtype=np.intp)
         self.address = self._words.ctypes.data
 
 
-def _words(value: Any, words: list[int]) -> list[int]:
+def _flat(value: Any) -> tuple[Any, ...]:
     if isinstance(value, np.ndarray):
-        words += (value.ctypes.data, value.size, *value.shape, *value.strides)
-    else:
-        for part in value:
-            _words(part, words)
-    return words
+        return (value,)
+    return tuple([array for part in value for array in _flat(part)])
+
+
+def nesting(value: Any, items: Iterator[str], scope: dict[str, Any]) -> str:
+    """Return the source that nests ``items`` as a value's arrays are; add its classes to a scope.
+
+    A named tuple is no argument of compiled code, because Numba would mistake it for any earlier
+    class of that name, as in a notebook.
+    """
+    if isinstance(value, np.ndarray):
+        return next(items)
+    parts = "".join(f"{nesting(part, items, scope)}, " for part in value)
+    name = f"kind{len(scope)}" if hasattr(value, "_fields") else ""
+    if name:
+        scope[name] = type(value)
+    return f"{name}({parts})"
