@@ -122,7 +122,9 @@ y = model.simulate(truth, 200, seed=1).y
 for backend in ("numpy", "numba"):
     print(ts.filters.Auxiliary(model, truth, n_particles=50, seed=0, backend=backend).run(y).loglik)
 counts = rtsys.get_allocation_stats()
-print(counts.mi_alloc, counts.mi_free, int("thetastream.backend.pipeline" in sys.modules))
+internal = "expressions libraries lowering pipeline references semantics ziggurat".split()
+n_imported = sum(f"thetastream.backend.{name}" in sys.modules for name in internal)
+print(counts.mi_alloc, counts.mi_free, n_imported)
 """
 
 
@@ -133,7 +135,7 @@ def test_a_filter_frees_what_it_allocates_under_either_pipeline(release):
 
     environment = {**os.environ, "NUMBA_NRT_STATS": "1", "THETASTREAM_CACHE_DIR": ""}
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM, release], env=environment)
-    numpys, ours, allocated, freed, own_pipeline = map(float, printed.split())
+    numpys, ours, allocated, freed, n_internal = map(float, printed.split())
     assert ours == pytest.approx(numpys, abs=1e-8)
     assert allocated == freed > 200
-    assert own_pipeline == (IS_TESTED and release == "this release")
+    assert (n_internal > 0) == (IS_TESTED and release == "this release")
