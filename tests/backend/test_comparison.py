@@ -202,12 +202,16 @@ def chaotic(n, p, step, rng):
 
 
 def on_a_threshold(x, p, step, rng):
-    scale = p.sigma_x * np.arange(1.0, len(x) + 1.0)
+    scale = np.arange(1.0, len(x) + 1.0)
     return np.floor(np.exp(np.log(scale))) + rng.gamma(np.exp(np.log(scale)) / scale)
 
 
 def cancelling(y, x, p, step):
     return ts.densities.binomial(3.0, 4e9, 1e-9 / (1.0 + np.exp(x)))
+
+
+def in_a_tail(y, x, p, step):
+    return np.log(1.0 - np.exp(-np.exp(-30.0 * np.abs(x)))) + np.log(1.0 - np.tanh(10.0 * x))
 
 
 def single_precision(x, p, step, rng):
@@ -226,6 +230,7 @@ def not_finite(y, x, p, step):
         ("sample_transition", on_a_threshold),
         ("sample_transition", single_precision),
         ("log_observation", cancelling),
+        ("log_observation", in_a_tail),
         ("log_observation", not_finite),
     ],
 )

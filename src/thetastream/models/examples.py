@@ -46,7 +46,7 @@ class Example(NamedTuple):
     values: dict[str, Any]
 
     def arguments(self, name: str, names: Sequence[str]) -> tuple[Any, ...] | None:
-        """Return a function's arguments but ``rng``, then the constants; None if some lack."""
+        """Return those of the given ``names`` for a function, or None if one is unknown."""
         values = dict(self.values)
         if "initial" in name:
             values |= {"x": values["x_first"], "step": values["first_step"]}
@@ -59,7 +59,7 @@ class Example(NamedTuple):
         if name == "matrices" or name.endswith("_moments"):  # these take one particle
             values["p"] = values["p"].reshape(len(values["p"]), -1)[:, 0].copy()
             values["x"] = None if values["x"] is None else values["x"].T[0].copy()
-        found = tuple(values[key] for key in (*names, "constants") if key != "rng")
+        found = tuple(values[key] for key in names)
         return None if any(value is None for value in found) else found
 
 
