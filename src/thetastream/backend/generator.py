@@ -22,10 +22,11 @@ from numba.extending import (
 
 from thetastream._types import Kernel
 from thetastream.backend.samplers import LAWS
-from thetastream.backend.toolchain import IS_TESTED
+from thetastream.backend.toolchain import IS_TESTED, part_options
 
 PLAIN = numba.typeof(np.random.default_rng(0))
 _WORDS = types.CPointer(types.uint64)
+_jitable = register_jitable(**part_options())
 
 
 class GeneratorType(types.Type):  # type: ignore[misc]
@@ -63,6 +64,10 @@ def from_plain(typing_context: Any, pair: Any) -> Any:
         return joined(context, builder, *cgutils.unpack_tuple(builder, arguments[0]))
 
     return GENERATOR(pair), build
+
+
+def _overload(method: str, choose: Kernel) -> None:
+    overload_method(GeneratorType, method, jit_options=part_options(), strict=False)(choose)
 
 
 def _is_absent(kind: Any) -> bool:
@@ -120,10 +125,10 @@ def _checked(scale: Any) -> Any:
     return scale
 
 
-register_jitable(_checked)
-overload_method(GeneratorType, "standard_normal", strict=False)(_standard_normal)
-overload_method(GeneratorType, "standard_gamma", strict=False)(_standard_gamma)
-overload_method(GeneratorType, "normal", strict=False)(_normal)
+_jitable(_checked)
+_overload("standard_normal", _standard_normal)
+_overload("standard_gamma", _standard_gamma)
+_overload("normal", _normal)
 
 # Numba needs each method's signature written out.
 _FORWARDING = """
@@ -143,7 +148,7 @@ def broadcast(rng, {declared}, size=None):
 def sized(rng, {declared}, size=None):
     return fill(rng.plain, np.zeros(size), {names})
 
-@register_jitable
+@_jitable
 def fill(plain, zeros, {names}):
     out, columns = np.empty(zeros.shape, dtype), ({columns},)
     flat = out.ravel()
@@ -168,7 +173,7 @@ def _add_method(template: str, method: str, declared: str, **scope: Any) -> None
     )
     scope |= globals()
     exec(source, scope)
-    overload_method(GeneratorType, method)(scope["choose"])
+    _overload(method, scope["choose"])
 
 
 for _law in LAWS:

@@ -11,6 +11,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from thetastream._types import Kernel
+from thetastream.backend.toolchain import part_options
 
 F = TypeVar("F", bound=Kernel)
 
@@ -19,7 +20,7 @@ _LARGEST_MEAN = 2.0**63 - 10.0 * 2.0**31.5
 # NumPy 2.5 corrected the terms of Stirling's series in its binomial sampler.
 _IS_CORRECTED = np.lib.NumpyVersion(np.__version__) >= "2.5.0"
 _STIRLING_LEAD, _STIRLING_SIGN = (13860.0, -1.0) if _IS_CORRECTED else (13680.0, 1.0)
-_jitable = register_jitable(error_model="numpy")
+_jitable = register_jitable(**part_options())
 
 
 def _law(function: F) -> F:
@@ -50,9 +51,10 @@ def binomial(rng: Any, n: float, p: float) -> int:
     if not (n >= 0 and 0.0 <= p <= 1.0):
         raise ValueError("rng.binomial needs n >= 0 and 0 <= p <= 1.")
     trials, rarer = int(n), min(p, 1.0 - p)
-    if trials * rarer <= 30.0:
-        return int(rng.binomial(trials, p))
-    count = _btpe(rng, float(trials), rarer)
+    if trials == 0 or p == 0.0:
+        return 0
+    is_small = trials * rarer <= 30.0
+    count = _inversion(rng, trials, rarer) if is_small else _btpe(rng, float(trials), rarer)
     return trials - count if p > 0.5 else count
 
 
@@ -231,6 +233,18 @@ def _gamma(rng: Any, shape: float) -> float:
             return np.nan
 
 
+def _inversion(rng: Any, n: int, p: float) -> int:
+    q = 1.0 - p
+    of_none, most = math.exp(n * math.log1p(-p)), min(n, n * p + 10.0 * math.sqrt(n * p * q + 1.0))
+    while True:
+        k, chance, u = 0, of_none, rng.random()
+        while u > chance and k <= most:
+            k, u = k + 1, u - chance
+            chance = (n - k + 1) * p * chance / (k * q)
+        if k <= most:
+            return k
+
+
 def _btpe(rng: Any, n: float, p: float) -> int:
     # Kachitvichyanukul and Schmeiser's hat of a triangle, two parallelograms and two exponential
     # tails, for p <= 1/2. Numba's own has a mistyped constant in some releases.
@@ -286,5 +300,5 @@ def _spread(scale: float) -> float:
     return scale
 
 
-for _helper in (_gamma, _btpe, _is_under_binomial, _stirling, _spread):
+for _helper in (_gamma, _inversion, _btpe, _is_under_binomial, _stirling, _spread):
     _jitable(_helper)
