@@ -126,6 +126,15 @@ def test_a_model_is_compared_once_and_its_run_is_not_disturbed(new_process, monk
     assert compared == ["sample_observation"]
 
 
+def test_a_broken_function_that_the_run_does_not_use_is_no_obstacle():
+    unused = {
+        "sample_observation": lambda x, p, step, rng: 1.0,
+        "observation_statistics": lambda y, x, p, step: (y,),
+    }
+    with pytest.raises(CompilationError, match="sample_transition would give"):
+        filtered(model_with(sample_transition=late, **unused), series(5), "numba")
+
+
 def with_scipy(y, x, p, step):
     return stats.norm.logpdf(y, x)
 

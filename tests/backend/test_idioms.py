@@ -115,6 +115,13 @@ def test_a_helper_that_the_user_compiled_keeps_its_meaning():
     assert_agrees(function("r = gain(t)", gain=gain))
 
 
+@rewritten
+@pytest.mark.slow
+def test_a_helpers_power_may_be_an_index_or_a_fraction():
+    helpers = {"nodes": lambda k: 2**k, "gain": lambda t: (t + 1) ** -1}
+    assert_agrees(function("r = v[nodes(t) - 1] * gain(t)", **helpers))
+
+
 @pytest.mark.parametrize("line", ["r = v[t + 5]", "x[-t - 1, 0] = 1.0; r = 0", "r = v[3 * k]"])
 def test_an_index_out_of_bounds_raises(line):
     with pytest.raises(IndexError):
@@ -125,5 +132,5 @@ def test_an_index_out_of_bounds_raises(line):
 @pytest.mark.slow
 def test_a_fraction_is_never_rounded_to_serve_as_an_index():
     run = prepare(function("r = v[2 ** (t - 4)]"), arguments(), "numba", label="a test")
-    with pytest.raises(ValueError, match="negative power"):
+    with pytest.raises(ValueError, match="no 64-bit integer"):
         run(*arguments())

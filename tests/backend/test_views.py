@@ -56,16 +56,17 @@ def cases():
     for method in METHODS:
         takes_it = method.uses_particles or str(method) in ("Grid", "IndirectInference")
         if takes_it and "Storvik" not in str(method):  # which refuses another law
-            marks = [pytest.mark.study] * (method.kind is ts.estimators.OnlineMLE)  # a long pilot
-            yield pytest.param(method, "numpy", marks=marks, id=f"numpy-{method}")
+            yield pytest.param(method, "numpy", id=f"numpy-{method}")
             yield pytest.param(method, "numba", marks=pytest.mark.study, id=f"numba-{method}")
 
 
 @pytest.mark.parametrize(("method", "backend"), list(cases()))
 def test_a_view_gives_the_numbers_of_a_copy(method, backend):
+    # This likelihood grows without bound in the state's variance.
+    held = {"fixed": {"phi": 0.8, "sigma_x": 0.7}} if method.kind is ts.estimators.OnlineMLE else {}
     y = series(70)
-    found = method.result(y, backend, model=tilted(same))
-    expected = method.result(y, "numpy", model=tilted(copied))
+    found = method.result(y, backend, model=tilted(same), **held)
+    expected = method.result(y, "numpy", model=tilted(copied), **held)
     assert_allclose(numbers(found), numbers(expected), rtol=1e-5, atol=1e-7)
 
 

@@ -49,8 +49,8 @@ def _real_power(base: int, exponent: int) -> Any:
 
 @_part  # type: ignore[untyped-decorator]
 def _whole_power(base: int, exponent: int) -> Any:
-    if exponent < 0:
-        raise ValueError("A negative power of an integer is used where an integer is needed.")
+    if exponent < 0 or abs(_real_power(base, exponent)) >= 2.0**63:
+        raise ValueError("This power of integers is no 64-bit integer. Make its base a float.")
     return base**exponent
 
 
@@ -83,6 +83,7 @@ class _Rewriter:
 
     def __init__(self, state: Any, done: set[int]) -> None:
         self.function, self.typemap, self.done = state.func_ir, state.typemap, done
+        self.gives_integer = isinstance(state.return_type, types.Integer)
 
     def run(self) -> bool:
         """Rewrite the whole function, and tell whether anything changed."""
@@ -191,18 +192,20 @@ class _Rewriter:
         if not self._are(types.Integer, exponent):
             return False
         b, k = (getattr(self._type(v), "literal_value", None) for v in (base, exponent))
-        if self._are(types.Integer, base):
-            fits = k is not None and k >= 0 and (k <= 2 or (b is not None and abs(b) ** k < 2**63))
-            if not fits:
-                statement.value = self._call(_real_power, base, exponent)
-            return not fits
         is_negated = any(_operator(v) is operator.neg for v in self._values(exponent))
-        if e.op == "binop" and (is_negated or (k or 0) < 0):
-            e.rhs = self._new(
-                self._call(float, exponent) if k is None else ir.Const(1.0 * k, e.loc)
-            )
-            return True
-        return False
+        is_negative = is_negated or (k or 0) < 0
+        if self._are(types.Integer, base):
+            if k in (0, 1, 2) or (b is not None and (k or 0) > 0 and abs(b) ** k < 2**63):
+                return False
+            # A helper that gives an integer may be asked for a size or an index.
+            power = _whole_power if self.gives_integer and not is_negative else _real_power
+            statement.value = self._call(power, base, exponent)
+        elif e.op == "binop" and is_negative:
+            real = self._call(float, exponent) if k is None else ir.Const(1.0 * k, e.loc)
+            e.rhs = self._new(real)
+        else:
+            return False
+        return True
 
     def _clip(self, statement: Any, e: Any) -> bool:
         if e.op != "call" or e.vararg is not None:

@@ -75,6 +75,7 @@ def attempt(call: Callable[[], T]) -> T | None:
         return None
 
 
+@np.errstate(all="ignore")
 def examples(model: "Model", theta: Array, data: Batch) -> list[Example]:
     """Return examples at ``theta`` and near it. Given a matrix, each particle has a column."""
     space, rng, n = ParameterSpace(model), generator(0), _N_PARTICLES
@@ -84,8 +85,10 @@ def examples(model: "Model", theta: Array, data: Batch) -> list[Example]:
     p, longest = space.named(theta), stepping(model).longest
 
     def called(name: str, *arguments: Any) -> Any:
+        # The run may not use this function, and then nothing has checked it.
         copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
-        return attempt(lambda: np.array(getattr(model, name)(*copies), np.float64, order="C"))
+        out = attempt(lambda: np.array(getattr(model, name)(*copies), np.float64, order="C"))
+        return out if out is not None and (out.shape[-1:] == (n,) or not out.size) else None
 
     first_step = _step(series, 0, longest)
     x = first = called("sample_initial", n, p, first_step, rng)
@@ -107,7 +110,8 @@ def examples(model: "Model", theta: Array, data: Batch) -> list[Example]:
             means = [term.reshape(-1, n).mean(axis=1) for term in terms]
             totals = np.concatenate(means) + (totals if len(totals) else 0.0)
             sums = np.split(totals, np.cumsum([len(mean) for mean in means[:2]]))
-            s = Statistics(sums[0] / i * (i % 2), sums[1], sums[2], i % 2 / 1, i / 1, i / 1)
+            n_initial = float(i % 2)
+            s = Statistics(sums[0] * n_initial / i, sums[1], sums[2], n_initial, float(i), float(i))
         is_moved = i % 3 == 2
         values = {
             "n": n,
