@@ -22,6 +22,7 @@ from thetastream.errors import (
 from thetastream.filters import Grid, Kalman
 from thetastream.streaming.reader import read
 from thetastream.workflow.fitting import plan as planning
+from thetastream.workflow.fitting.starts import checked_start
 
 AR1, SV = ts.models.LinearGaussianAR1(), ts.models.StochasticVolatility()
 TRUTH = {"phi": 0.9, "sigma_x": 1.0, "sigma_y": 1.0}
@@ -186,7 +187,7 @@ def test_workers_change_nothing():
 
 
 def test_auto_weighs_the_whole_job():
-    start = planning.checked_start(AR1, None, None)
+    start = checked_start(AR1, None, None)
     options = planning.Options("auto", "auto", None, 4, 100, "auto", 1e9)
     plan = planning.make_plan(AR1, read(AR1, series(100)), start, options)
     assert [planning.with_backend(plan, start, n).options.backend for n in (1, 40)] == [

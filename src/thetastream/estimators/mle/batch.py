@@ -1,23 +1,30 @@
 """Batch maximum likelihood, by Newton steps within a trust region.
 
-With ``z`` the unconstrained parameters, repeat:
+With ``z`` the unconstrained parameters, first bring a start in the wrong units to scale. Then:
 
 1. Pass over the series for the log-likelihood, its gradient ``g`` and its curvature ``H``.
 2. Find the step ``solve(H + c I, g)``, with ``c`` doubled until it lies within the trust radius.
-3. Stop if the gain that the quadratic predicts is below the tolerance, or is Monte Carlo noise.
-4. Take the step if the likelihood rises, or falls by under three Monte Carlo standard errors. Else
+3. Take the step if the likelihood rises, or falls by under three Monte Carlo standard errors. Else
    shrink the radius. Widen it if the rise is over half of that predicted.
+4. Repeat, until the gain that the quadratic predicts is below the tolerance or is Monte Carlo
+   noise, or until the search is seen to run away.
+5. Follow each flat direction to its end. If the likelihood rises, start again (``flats.py``).
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from thetastream._types import Array, Flags
-from thetastream.errors import FilterError, ModelError
+from thetastream.errors import FilterError
+from thetastream.estimators.mle.flats import beyond_flats
 from thetastream.estimators.mle.recursion import newton_step
+from thetastream.estimators.mle.runaway import has_no_top, runaway_note, spike_level
 from thetastream.estimators.mle.surface import Point, Surface
+from thetastream.estimators.mle.uncertainty import FLAT, IdentifiabilityFlags, identifiability_flags
+from thetastream.estimators.rescaling import to_scale
 
 _MAX_PASSES = 150
 # In log units: the predicted gain at which to stop, and the most that still counts as converged.
@@ -33,14 +40,50 @@ class Optimum(NamedTuple):
     path: Array  # the parameter vectors on the way, from the start
     gap: float  # the predicted gain that is left, in log units
     converged: bool
+    runaway: str | None = None  # the note, if the likelihood has no maximum
 
 
-def maximize(
-    surface: Surface, theta: Array, tolerance: float = TOLERANCE, scale: Array | None = None
-) -> Optimum:
+def maximize(surface: Surface, theta: Array, tolerance: float = TOLERANCE) -> Optimum:
     """Search from ``theta``. With particles, stop where the gain is lost in Monte Carlo noise."""
-    z = surface.unconstrained(theta)
-    point = _calibrated(surface, z) if scale is None else surface.evaluate(z, scale)
+    given = surface.unconstrained(theta)
+    ceiling = spike_level(surface, surface.attempt(given))
+    loglik = functools.partial(surface.height, ceiling=ceiling)
+    z = to_scale(loglik, given, surface.domains, surface.n_observed)
+    path = [] if z is given else [theta]
+    best = _climb(surface, z, tolerance, ceiling)
+    path.extend(best.path)
+    for _ in range(2 + 2 * len(z)):
+        least = max(FLAT, 10.0 * tolerance) + 4.0 * math.sqrt(best.point.loglik_variance)
+        other = None if best.runaway else _escape(surface, best.point, tolerance, least)
+        if other is None or not other.point.loglik > best.point.loglik + 0.5 * least:
+            return best._replace(path=np.array(path))
+        best = other
+        path.extend(best.path)
+    return best._replace(path=np.array(path), converged=False)
+
+
+def flags_of(surface: Surface, optimum: Optimum) -> IdentifiabilityFlags:
+    """Return which parameters have no standard error. Without a maximum, that is all of them."""
+    if optimum.runaway:
+        return IdentifiabilityFlags(*np.repeat([[False], [True]], len(optimum.point.z), axis=1))
+    return identifiability_flags(surface, optimum.point)
+
+
+def _escape(surface: Surface, point: Point, tolerance: float, least: float) -> Optimum | None:
+    """Search anew from beyond the flat directions at a maximum, if they leave room for a higher."""
+    ceiling = spike_level(surface, point)
+    z = beyond_flats(
+        functools.partial(surface.height, ceiling=ceiling), point, surface.domains, least
+    )
+    try:
+        return None if z is None else _climb(surface, z, tolerance, ceiling)
+    except FilterError:
+        return None
+
+
+def _climb(surface: Surface, z: Array, tolerance: float, ceiling: float) -> Optimum:
+    """Take Newton steps to the top, or until a term passes ``ceiling`` with no top in sight."""
+    point = calibrated(surface, z)
     path, radius = [point.theta], 1.0
     for _ in range(_MAX_PASSES):
         move, gain = _step(point, radius)
@@ -50,10 +93,14 @@ def maximize(
         if longest > _LONGEST_STEP:
             radius = 0.7 * float(np.linalg.norm(move))
             continue
-        better = _try(surface, point, point.z + point.scale * move)
+        limit = ceiling if has_no_top(point, move) else math.inf
+        better = _try(surface, point, point.z + point.scale * move, limit)
         if better is None:
             radius = 0.3 * float(np.linalg.norm(move))
             continue
+        if better.highest_term > limit:
+            note = runaway_note(surface, point, move)
+            return Optimum(point, np.array(path), math.inf, False, note)
         if better.loglik - point.loglik > 0.5 * gain:
             radius = max(radius, 3.0 * float(np.linalg.norm(move)))
         point = better
@@ -78,22 +125,27 @@ def _noise_gain(point: Point) -> float:
     return float(np.sum(noise / (np.abs(values) + noise + 1e-300)))
 
 
-def _try(surface: Surface, point: Point, z: Array) -> Point | None:
-    """Return the point at ``z``, unless it is worse or cannot be trusted."""
-    try:
-        if surface.engine.exact:
-            trial = surface.value(z)
-            coarser = "unresolved" in trial.warnings and "unresolved" not in point.warnings
-            if coarser or not trial.loglik > point.loglik:
-                return None
-        trial = surface.evaluate(z, rescaled(surface, point))
-    except (FilterError, ModelError):
+def _try(surface: Surface, point: Point, z: Array, ceiling: float) -> Point | None:
+    """Return the point at ``z``, unless it is worse or cannot be trusted.
+
+    One with a term above ``ceiling`` may come without derivatives, which are dear there.
+    """
+    if surface.engine.exact:
+        trial = surface.attempt(z)
+        if trial is None or not trial.loglik > point.loglik:
+            return None
+        if "unresolved" in trial.warnings and "unresolved" not in point.warnings:
+            return None
+        if trial.highest_term > ceiling:
+            return trial
+    trial = surface.attempt(z, rescaled(surface, point))
+    if trial is None:
         return None
     slack = 3.0 * math.sqrt(2.0 * min(point.loglik_variance, trial.loglik_variance))
     return trial if surface.engine.exact or trial.loglik > point.loglik - slack else None
 
 
-def _calibrated(surface: Surface, z: Array) -> Point:
+def calibrated(surface: Surface, z: Array) -> Point:
     """Evaluate ``z``, with differences sized to the parameters' units."""
     scale = np.where(surface.bounded | (z == 0.0), 1.0, np.abs(z))
     for attempts_left in range(8, -1, -1):

@@ -33,6 +33,7 @@ from thetastream.estimators.mle.engines.selection import EngineName, candidates,
 from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.result import LikelihoodEstimate, ending_at
 from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
+from thetastream.estimators.rescaling import is_invalid_point
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
 from thetastream.models.protocols import HasGuess, has
@@ -165,14 +166,25 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     def _pilot(self, surface: Surface) -> tuple[batch.Optimum, uncertainty.IdentifiabilityFlags]:
         """Fit the opening from the start, and from the model's guess too if that ends badly."""
         optimum = batch.maximize(surface, surface.theta)
-        identifiability = uncertainty.identifiability_flags(surface, optimum.point)
+        identifiability = batch.flags_of(surface, optimum)
         trouble = not optimum.converged or np.any(identifiability)
         if trouble and not self._start.needs_data and has(self.model, HasGuess):
-            guess = Start(self.model, None, self._start.fixed).vector(surface.data.y)
-            other = batch.maximize(surface, guess)
-            if other.point.loglik > optimum.point.loglik:
-                return other, uncertainty.identifiability_flags(surface, other.point)
+            other = self._from_guess(surface)
+            if other and (optimum.runaway or other.point.loglik > optimum.point.loglik):
+                return other, batch.flags_of(surface, other)
+        if optimum.runaway:
+            diagnostics.warn_of([optimum.runaway])
         return optimum, identifiability
+
+    def _from_guess(self, surface: Surface) -> batch.Optimum | None:
+        try:
+            guess = Start(self.model, None, self._start.fixed).vector(surface.data.y)
+            optimum = batch.maximize(surface, guess)
+        except Exception as error:
+            if is_invalid_point(error):
+                return None
+            raise
+        return None if optimum.runaway else optimum
 
     def _engine(self, state: Recursion) -> Engine:
         return self._engines[int(state.pilot.scalars[0]["engine"])]

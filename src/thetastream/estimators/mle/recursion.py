@@ -90,6 +90,7 @@ def new_recursion(
             moved=False,
             n_tempered=0,
             first_tempered=-1,
+            highest_term=-np.inf,
         ),
     )
 
@@ -120,6 +121,7 @@ def recursion_kernel(engine: Engine) -> Kernel:
             if not np.isfinite(term.values.sum() + term.curvature.sum()):
                 return NOT_FINITE
             s["count"] += 1
+            s["highest_term"] = max(s["highest_term"], term.values[0])
             if s["count"] >= s["hold"] and score_accumulator.clip_score(term):
                 s["first_tempered"] = s["first_tempered"] if s["n_tempered"] else step.t
                 s["n_tempered"] += 1

@@ -11,6 +11,7 @@ from thetastream.errors import FilterError
 from thetastream.estimators.mle import recursion
 from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.recursion import Recursion
+from thetastream.estimators.rescaling import is_invalid_point
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import generator, seed_sequence
 from thetastream.streaming.passes import Sweep
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     outer: Array  # the sum of the scores' squares
     variance: Array  # of the gradient, from the data
     noise: Array  # of the gradient, from Monte Carlo
+    highest_term: float  # of any one observation
     warnings: dict[str, Warning]
 
 
@@ -50,6 +52,7 @@ def point_of(engine: Engine, state: Recursion) -> Point:
         outer.copy(),
         total.curvature - excess,
         noise[1:, 1:],
+        float(state.scalars[0]["highest_term"]),
         dict(engine.warnings(state.engine)),
     )
 
@@ -114,6 +117,22 @@ class Surface:
         none, held = np.empty(0), self.space.constraints(self.space.names)
         theta = self.constrained(z)
         return self._run(recursion.new_recursion(self.engine, theta, none, none, held, self.data))
+
+    def attempt(self, z: Array, scale: Array | None = None) -> Point | None:
+        """Return ``evaluate``, or ``value`` without a ``scale``; None if the model is invalid."""
+        try:
+            return self.value(z) if scale is None else self.evaluate(z, scale)
+        except Exception as error:
+            if is_invalid_point(error):
+                return None
+            raise
+
+    def height(self, z: Array, ceiling: float = np.inf) -> float:
+        """Return the log-likelihood; ``-inf`` if it is unsound, or a term passes ``ceiling``."""
+        point = self.attempt(z)
+        if point is None or "unresolved" in point.warnings or point.highest_term > ceiling:
+            return -np.inf
+        return point.loglik
 
     def _run(self, state: Recursion) -> Point:
         done, status = self._sweep(state, generator(self.seed))

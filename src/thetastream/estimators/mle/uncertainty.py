@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Flags
-from thetastream.errors import FilterError, ModelError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.mle.surface import Point, Surface
 from thetastream.models.domains import Interval
@@ -17,7 +16,7 @@ from thetastream.numerics.transforms import log_jacobian
 # whose interval is the whole domain for any practical purpose.
 SUSPECT, _UNBOUNDED = 1.0, 10.0
 _NEAR_END = 4.0  # on the logit scale
-_FLAT = 1e-3  # log units
+FLAT = 1e-3  # log units
 _SINGULAR = 1e-9
 
 
@@ -33,21 +32,17 @@ def identifiability_flags(surface: Surface, point: Point) -> IdentifiabilityFlag
     boundary, flat = np.zeros((2, len(point.z)), bool)
     errors = errors_of(point, boundary)
     for j in np.flatnonzero(surface.bounded & ~(errors < SUSPECT) & surface.engine.exact):
-        push = 6.0 * np.eye(len(point.z))[j]
-        level = [_loglik(surface, point.z + s * push) > point.loglik - _FLAT for s in (-1, 1)]
+        for reach in (6.0, 60.0):  # the second tells which end a long plateau runs to
+            push = reach * np.eye(len(point.z))[j]
+            level = [surface.height(point.z + s * push) > point.loglik - FLAT for s in (-1, 1)]
+            if not all(level):
+                break
         domain = surface.domains[j]
         midway = domain.upper - domain.lower < math.inf and abs(point.z[j]) < _NEAR_END
-        boundary[j], flat[j] = level[0] != level[1] and not midway, any(level)
+        boundary[j], flat[j] = level[0] != level[1] and not midway, any(level) or reach > 6.0
     return IdentifiabilityFlags(
         boundary, (flat | undetermined(point, surface.bounded, boundary)) & ~boundary
     )
-
-
-def _loglik(surface: Surface, z: Array) -> float:
-    try:
-        return surface.value(z).loglik
-    except (FilterError, ModelError):
-        return -math.inf
 
 
 def undetermined(point: Point, bounded: Flags, held: Flags) -> Flags:

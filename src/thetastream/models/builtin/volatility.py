@@ -118,6 +118,12 @@ class StochasticVolatility(Model):
                 f"The first {len(values)} observations are all positive, so they look like "
                 "prices. StochasticVolatility describes returns: pass np.diff(np.log(prices))."
             )
+        if len(values) >= 20 and (n_zeros := np.count_nonzero(values == 0)) > 0.1 * len(values):
+            return (
+                f"{n_zeros} of the first {len(values)} returns are exactly zero, which this model "
+                "takes for a volatility near zero. If they are days without trading, such as "
+                "weekends, write them as NaN or leave them out."
+            )
         return None
 
 

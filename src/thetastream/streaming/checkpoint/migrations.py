@@ -128,8 +128,14 @@ def _renamed(path: str, fields: dict[str, str]) -> str:
 
 
 def _to_version_3(contents: Stored) -> None:
-    """Give each Kalman belief, or bank of them, the ``start`` that now holds its diffuse part."""
     state = _state_holder(contents).get("state", {})
+    if "scalars.first_tempered" in state:  # OnlineMLE's
+        state.setdefault("scalars.highest_term", np.array([-np.inf]))
+    _add_starts(state)
+
+
+def _add_starts(state: Stored) -> None:
+    """Give each Kalman belief, or bank of them, the ``start`` that now holds its diffuse part."""
     for path in list(state):
         found = re.fullmatch(r"(.*\.|)(belief|opening)\.scratch", path)
         if found is None or f"{found[1]}{found[2]}.diffuse" not in state:

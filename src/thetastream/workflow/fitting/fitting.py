@@ -19,15 +19,10 @@ from thetastream.models.protocols import IsLinearGaussian, has
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.reader import is_array, read, review
+from thetastream.workflow.fitting.first_state import first_state_notes
 from thetastream.workflow.fitting.methods import maximize
-from thetastream.workflow.fitting.plan import (
-    MethodName,
-    Options,
-    Workers,
-    checked_start,
-    make_plan,
-    with_backend,
-)
+from thetastream.workflow.fitting.plan import MethodName, Options, Workers, make_plan, with_backend
+from thetastream.workflow.fitting.starts import checked_start
 
 
 @documented()
@@ -57,7 +52,7 @@ def fit(
 
     start
         The first place to search from. None takes the model's guess, or if it has none, the
-        centre of each domain.
+        centre of each domain. A start in the wrong units is brought to the scale of the data.
 
     method
         ``"direct"`` takes Newton steps on the whole series, and is chosen for up to 10,000
@@ -114,9 +109,10 @@ def fit(
         return dataclasses.replace(result, choice=choice)
     plan = make_plan(model, reviewed(model, y, times, covariates, checked.fixed), checked, options)
     plan = with_backend(plan, checked, n_starts)
-    estimate = maximize(plan, checked, seed_sequence(seed), Workers(n_jobs, executor))
-    diagnostics.warn_of(estimate.notes)
-    return estimate
+    seeds = seed_sequence(seed)
+    estimate = maximize(plan, checked, seeds, Workers(n_jobs, executor))
+    notes = estimate.notes + first_state_notes(plan, checked, estimate, seeds)
+    return dataclasses.replace(estimate, notes=diagnostics.warn_of(notes))
 
 
 def reviewed(

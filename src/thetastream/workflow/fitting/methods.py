@@ -18,10 +18,12 @@ from thetastream.estimators.mle.engines.grid import GridEngine
 from thetastream.estimators.mle.online import OnlineMLE
 from thetastream.estimators.mle.result import DirectEstimate, ending_at
 from thetastream.estimators.mle.surface import Surface
+from thetastream.estimators.rescaling import is_invalid_point
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
 from thetastream.models.parameters import ParameterSpace
-from thetastream.workflow.fitting.plan import Plan, Workers, opening, several_starts
+from thetastream.workflow.fitting.plan import Plan, Workers
+from thetastream.workflow.fitting.starts import in_scale, is_users, opening, several_starts
 from thetastream.workflow.replication import replicate
 
 T = TypeVar("T")
@@ -41,8 +43,8 @@ def maximize(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate
 
 def run_all(
     task: Callable[[Any, Seed], T], cases: Sequence[Any], seed: Seed, workers: Workers
-) -> list[T | FilterError]:
-    """Return each case's result, or the ``FilterError`` that stopped it. Others are raised."""
+) -> list[T | Exception]:
+    """Return each case's result, or the error that shows its parameters to be invalid."""
     runs = replicate(
         functools.partial(_caught, task),
         cases,
@@ -53,7 +55,7 @@ def run_all(
     if runs.failures:
         raise RuntimeError(f"A worker failed: {next(iter(runs.tracebacks.values()))}")
     for result in runs.results:
-        if isinstance(result, Exception) and not isinstance(result, FilterError):
+        if isinstance(result, Exception) and not is_invalid_point(result):
             raise result
     return list(runs.results)
 
@@ -66,20 +68,37 @@ def _caught(task: Callable[[Any, Seed], T], case: Any, seed: Seed) -> T | Except
 
 
 def _from_starts(
-    task: Callable[[Any, Seed], T], plan: Plan, start: Start, seed: Seed, workers: Workers
-) -> tuple[list[T], int]:
-    """Return the results of the starts that could be followed, and how many were tried."""
-    results = run_all(task, several_starts(start, plan.data, plan.options.n_starts), seed, workers)
-    found = [result for result in results if not isinstance(result, FilterError)]
-    if not found and isinstance(results[0], FilterError):
-        results[0].add_note(f"All {len(results)} starts failed. Pass a start= that suits the data.")
+    task: Callable[[Any, Seed], T], starts: list[Array], seed: Seed, workers: Workers
+) -> tuple[list[T], str]:
+    """Return the results of the starts that could be followed, and a remark on any others."""
+    results = run_all(task, starts, seed, workers)
+    found = [result for result in results if not isinstance(result, Exception)]
+    if not found and isinstance(results[0], Exception):
+        if isinstance(results[0], FilterError):
+            results[0].add_note(
+                f"All {len(starts)} starts failed. Pass a start= that suits the data."
+            )
         raise results[0]
-    return found, len(results)
+    n_skipped = len(starts) - len(found)
+    return found, f" The likelihood could not be evaluated at {n_skipped}." * bool(n_skipped)
 
 
 def _surface(plan: Plan, engine: Engine, start: Start, theta: Array, seed: Seed) -> Surface:
     seed = 0 if engine.exact else seed
     return Surface(engine, plan.data, theta, start.fixed, seed, plan.options.backend)
+
+
+def loglik_at(plan: Plan, theta: Array, seed: Seed) -> float:
+    """Return the log-likelihood by the plan's own means, or ``-inf`` where there is none."""
+    space = ParameterSpace(plan.model)
+    held = Start(plan.model, None, space.mapping(theta))
+    if plan.engine is not None:
+        return _surface(plan, plan.engine, held, theta, seed).height(np.empty(0))
+    try:
+        loglik = _iterate(plan.changed(n_iterations=1), held, theta, seed).loglik
+    except FilterError:
+        return -math.inf
+    return -math.inf if loglik is None else loglik
 
 
 def _search(plan: Plan, engine: Engine, start: Start, theta: Array, seed: Seed) -> batch.Optimum:
@@ -90,14 +109,23 @@ def _best_optimum(
     plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers
 ) -> tuple[batch.Optimum, str]:
     task = functools.partial(_search, plan, engine, start)
-    optima, n_starts = _from_starts(task, plan, start, seed, workers)
+    starts = several_starts(start, plan.data, plan.options.n_starts)
+    if not is_users(start) and not any(np.array_equal(plan.theta, theta) for theta in starts):
+        starts[0] = plan.theta
+    optima, skipped = _from_starts(task, starts, seed, workers)
+    runaways = [optimum for optimum in optima if optimum.runaway]
+    if len(runaways) == len(optima):
+        return runaways[0], "No start reached a maximum."
+    optima = [optimum for optimum in optima if not optimum.runaway]
     # A grid that is too coarse can overstate the likelihood.
     optima = [s for s in optima if "unresolved" not in s.point.warnings] or optima
     top = max(optima, key=lambda optimum: optimum.point.loglik).point
     floor = top.loglik - _SAME - 4.0 * math.sqrt(top.loglik_variance)
     level = [optimum for optimum in optima if optimum.point.loglik >= floor]
     best = next((optimum for optimum in level if optimum.converged), level[0])
-    return best, f"{len(level)} of {n_starts} starts reached this maximum."
+    if runaways:
+        skipped += f" From {len(runaways)}, the likelihood rose without limit."
+    return best, f"{len(level)} of {len(starts)} starts reached this maximum.{skipped}"
 
 
 def _direct(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers) -> Estimate:
@@ -123,7 +151,7 @@ def _conclude(
     """Check a grid against a finer one, and return the result's fields and the path taken."""
     path, error = optimum.path, 0.0
     for attempts_left in (2, 1, 0):
-        if not isinstance(engine, GridEngine):
+        if not isinstance(engine, GridEngine) or optimum.runaway:
             break
         finer = GridEngine(plan.model, 2.0 * engine.resolution, 2 * engine.max_nodes)
         surface = _surface(plan, finer, start, optimum.point.theta, seed)
@@ -133,7 +161,7 @@ def _conclude(
         engine, optimum = finer, batch.maximize(surface, optimum.point.theta)
         path = np.vstack([path, optimum.path[1:]])
     surface = _surface(plan, engine, start, optimum.point.theta, seed)
-    identifiability = uncertainty.identifiability_flags(surface, optimum.point)
+    identifiability = batch.flags_of(surface, optimum)
     fields, notes = uncertainty.uncertainty_fields(
         optimum.point, identifiability, surface.space.domains, start.free
     )
@@ -143,7 +171,9 @@ def _conclude(
             f"A grid twice as fine changes the log-likelihood by {error:.2g}, so it is no more "
             'exact than that. If a density is not smooth, try engine="particles".'
         )
-    if not optimum.converged:
+    if optimum.runaway:
+        notes = [optimum.runaway]
+    elif not optimum.converged:
         notes.append(
             f"The search stopped where about {optimum.gap:.2g} more log units seem within reach. "
             "Try another start, or fix a parameter."
@@ -155,6 +185,9 @@ def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
     space, options = ParameterSpace(plan.model), plan.options
     pilot = dataclasses.replace(plan, data=opening(plan.data))
     optimum, _ = _best_optimum(pilot, engine, start, seed, workers)
+    if optimum.runaway:
+        whole = dataclasses.replace(plan, reason="the opening stretch has no maximum")
+        return _direct(whole, engine, start, seed, workers)
     estimator = OnlineMLE(
         plan.model,
         space.mapping(optimum.point.theta),
@@ -210,13 +243,14 @@ def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed) -> Estimate:
 
 def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate:
     task = functools.partial(_iterate, plan, start)
-    results, n_starts = _from_starts(task, plan, start, seed, workers)
+    starts = several_starts(start, plan.data, plan.options.n_starts, in_scale(start, plan.data))
+    (results, skipped), n_starts = _from_starts(task, starts, seed, workers), len(starts)
     logliks = np.array([result.loglik for result in results], dtype=np.float64)
     best = results[int(logliks.argmax())]
     n_near = int(np.sum(logliks >= logliks.max() - 1.0 - 4.0 * (best.loglik_stderr or 0.0)))
     choice = (
         f"Chose iterated filtering, as {plan.reason}. {n_near} of {n_starts} starts came near this "
-        "log-likelihood. ts.profile gives intervals."
+        f"log-likelihood.{skipped} ts.profile gives intervals."
     )
     notes = best.notes
     if n_near == 1 < n_starts and start.free:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,12 +11,17 @@ import numpy as np
 
 from thetastream._options import one_of, whole_number
 from thetastream._types import Array, Backend
-from thetastream.backend.selection import WORTH_COMPILING_SECONDS, check_backend, numba_installed
+from thetastream.backend.selection import (
+    WORTH_COMPILING_SECONDS,
+    can_compile,
+    check_backend,
+)
 from thetastream.data.batch import Batch
 from thetastream.errors import (
     BackendWarning,
     CompilationError,
     FilterError,
+    ModelError,
     ThetastreamWarning,
     warn,
 )
@@ -30,14 +34,14 @@ from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import HasGuess, HasTransitionDensity, has
+from thetastream.models.protocols import HasTransitionDensity, IsLinearGaussian, has
 from thetastream.models.uneven import suits_matrices
-from thetastream.numerics.seeding import generator
+from thetastream.workflow.fitting.starts import first_start, is_users, several_starts
 
 MethodName = Literal["auto", "direct", "online", "iterated"]
 
 LONG = 10_000  # observed rows
-_GUESS_ROWS = 3000
+_TRIED_STARTS = 9
 # On a short series the particle score can afford more particles, up to this many steps of one.
 _PARTICLE_STEPS, _MOST_PARTICLES = 3e6, 10_000
 
@@ -80,6 +84,7 @@ class Plan:
     options: Options  # with the method, and after ``with_backend`` the back end, decided
     engine: Engine | None  # None for iterated filtering
     reason: str
+    theta: Array  # a start at which the model is valid
 
     def changed(self, **options: Any) -> "Plan":
         """Return the plan with other options."""
@@ -100,12 +105,12 @@ def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan
         check_enough(data, start.free)
     n, method, engine = int(data.observed().sum()), options.method, None
     why = f'method="{method}" was asked for'
+    theta = first_start(start, data)
     if options.uses_score(model, suits_matrices(model, data)):
-        theta = first_start(start, data)
         affordable = int(np.clip(_PARTICLE_STEPS / data.size, 1000, _MOST_PARTICLES))
         n_particles = options.n_particles or affordable
         engines = candidates(model, options.engine, n_particles, options.max_memory)
-        engine = first_suitable(engines, ParameterSpace(model).named(theta), data)
+        theta, engine = _first_valid(engines, start, data)
         if method == "auto":
             method, why = ("online", "long") if n > LONG else ("direct", "short")
             why = f"the series is {why}"
@@ -117,8 +122,25 @@ def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan
                 method, engine = "iterated", None
                 why = "the series is short, and the first state has parameters but no log_initial"
     elif method == "auto":
+        if has(model, IsLinearGaussian):
+            raise ModelError(
+                f"{type(model).__name__}.matrices(p) describe one unit of time, and the times have "
+                "other gaps. Add log_transition for a fit with standard errors, or pass "
+                'method="iterated" for one without.'
+            )
         method, why = "iterated", "the model has no transition density"
-    return Plan(model, data, options, engine, why).changed(method=method)
+    return Plan(model, data, options, engine, why, theta).changed(method=method)
+
+
+def _first_valid(engines: list[Engine], start: Start, data: Batch) -> tuple[Array, Engine]:
+    """Return a start and the engine that suits it. One of our own starts may be passed over."""
+    space, errors = ParameterSpace(start.model), []
+    for theta in several_starts(start, data, 1 if is_users(start) else _TRIED_STARTS):
+        try:
+            return theta, first_suitable(engines, space.named(theta), data)
+        except ModelError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def with_backend(plan: Plan, start: Start, n_searches: float) -> Plan:
@@ -129,8 +151,8 @@ def with_backend(plan: Plan, start: Start, n_searches: float) -> Plan:
     else:
         seconds = PASSES_PER_SEARCH * plan.engine.numpy_seconds(k)
     seconds *= plan.data.size * (n_searches if k else 1.0 / PASSES_PER_SEARCH)
-    worthwhile = seconds >= WORTH_COMPILING_SECONDS and numba_installed()
-    if options.backend == "numpy" or (options.backend == "auto" and not worthwhile):
+    worthwhile = options.backend == "numba" or seconds >= WORTH_COMPILING_SECONDS
+    if options.backend == "numpy" or not (worthwhile and can_compile()):
         return plan.changed(backend="numpy")
     try:
         with contextlib.suppress(FilterError):  # another start may do better
@@ -145,58 +167,12 @@ def with_backend(plan: Plan, start: Start, n_searches: float) -> Plan:
 
 
 def _compile(plan: Plan, start: Start) -> None:
-    theta, space = first_start(start, plan.data), ParameterSpace(plan.model)
+    theta, space = plan.theta, ParameterSpace(plan.model)
     if plan.engine is not None:
-        surface = Surface(plan.engine, plan.data.rows(0, 1), theta, start.fixed, 0, "numba")
+        surface = Surface(plan.engine, plan.data.rows(0, 200), theta, start.fixed, 0, "numba")
         surface.value(surface.unconstrained(theta))
         return
     small: dict[str, Any] = {"n_particles": 10, "n_iterations": 1, "n_evaluations": 0, "seed": 0}
     trial = IF2(plan.model, space.mapping(theta), fixed=start.fixed, backend="numba", **small)
     with warnings.catch_warnings(action="ignore", category=ThetastreamWarning):
         trial.fit(plan.data)
-
-
-def checked_start(
-    model: Model, start: Mapping[str, float] | None, fixed: Mapping[str, float] | None
-) -> Start:
-    """Check ``start`` and ``fixed``. With no start and no guess, take the centre of each domain."""
-    if start is None and not has(model, HasGuess):
-        space = ParameterSpace(model)
-        start = space.mapping(space.centre())
-    return Start(model, start, fixed)
-
-
-def first_start(start: Start, data: Batch) -> Array:
-    """Return the given start, or the model's guess."""
-    return start.vector(opening(data).y)
-
-
-def opening(data: Batch) -> Batch:
-    """Return the first stretch of a series."""
-    return data.rows(0, int(np.searchsorted(np.cumsum(data.observed()), _GUESS_ROWS)) + 1)
-
-
-def several_starts(start: Start, data: Batch, n_starts: int) -> list[Array]:
-    """Return the start, then the model's guess if that differs, then points scattered about it.
-
-    They come in opposite pairs, and are the same in every run. A parameter without bounds has no
-    natural unit, so it moves in proportion to its size.
-    """
-    model, space = start.model, ParameterSpace(start.model)
-    starts, rng = [first_start(start, data)], generator(0)
-    if not start.free:
-        return starts
-    if not start.needs_data and has(model, HasGuess):
-        starts.append(first_start(Start(model, None, start.fixed), data))
-    centre = starts[-1]
-    while len(starts) < n_starts:
-        shifts = rng.uniform(0.5, 1.5, len(centre)) * rng.choice([-1.0, 1.0], len(centre))
-        for sign in (1.0, -1.0):
-            theta = centre.copy()
-            for name in start.free:
-                i, domain = space.names.index(name), space.domains[name]
-                unit = 1.0 if np.isfinite([domain.lower, domain.upper]).any() else abs(theta[i]) / 4
-                z = domain.to_unconstrained(theta[i]) + sign * shifts[i] * unit
-                theta[i] = domain.from_unconstrained(z)
-            starts.append(theta)
-    return starts[:n_starts]

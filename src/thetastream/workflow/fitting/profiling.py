@@ -29,11 +29,11 @@ from thetastream.workflow.fitting.plan import (
     Options,
     Plan,
     Workers,
-    checked_start,
     make_plan,
     with_backend,
 )
 from thetastream.workflow.fitting.profiles import Profile
+from thetastream.workflow.fitting.starts import checked_start
 
 _ROUNDS = 10
 # How far a bounded parameter is followed towards a bound, on the unconstrained scale.
@@ -157,7 +157,7 @@ class _Curve:
             starts.append(Start(self.plan.model, nearest.params, held))
         task, seed = functools.partial(_fit_at, self.plan), self.seeds.spawn(1)[0]
         for z, fit in zip(places, run_all(task, starts, seed, self.workers) if places else ()):
-            if isinstance(fit, FilterError) or fit.loglik == -math.inf:
+            if isinstance(fit, Exception) or fit.loglik == -math.inf:
                 self.n_failed += 1
             else:
                 self.fits[z] = fit

@@ -1,0 +1,52 @@
+"""Look along the directions in which a maximum is flat, for a higher one.
+
+A standard deviation that has become far too small has no effect, so the likelihood is level in it
+and Newton's method rests. The same goes for a saddle, such as loadings that are all zero.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from thetastream._types import Array
+from thetastream.estimators.mle.surface import Point
+from thetastream.estimators.mle.uncertainty import SUSPECT, errors_of
+from thetastream.models.domains import Interval
+from thetastream.numerics.line_search import end_of_plateau, line, nearest_edge
+
+
+def beyond_flats(
+    loglik: Callable[[Array], float], point: Point, domains: Sequence[Interval], least: float
+) -> Array | None:
+    """Return where to search again: a place that is higher by ``least``, or a promising one."""
+    n_bounds = np.array([np.isfinite([d.lower, d.upper]).sum() for d in domains])
+    bounded = n_bounds > 0
+    vague = ~(errors_of(point, np.zeros_like(bounded)) < np.where(bounded, SUSPECT, np.inf))
+    axes = np.diag(np.where(bounded, 1.0, point.scale))
+    directions = [(axes[j], bool(bounded[j])) for j in np.flatnonzero(vague)]
+    if vague.sum() > 1:  # a ridge or a saddle may run across several axes
+        values, vectors = np.linalg.eigh(point.curvature)
+        across = vectors.T[(values < 1.0) & (np.abs(vectors).max(axis=0) < 0.99)]
+        directions += [(vector * point.scale, False) for vector in across]
+    is_endless = []
+    for direction, is_log in directions:
+        is_endless.append(True)
+        for way in (direction, -direction):
+            along = line(loglik, point.z, way)
+            t, height = end_of_plateau(along, point.loglik, least, is_log)
+            if height > point.loglik:
+                return np.asarray(point.z + t * way)
+            is_endless[-1] &= t == math.inf
+    idle = np.zeros_like(vague)
+    idle[vague] = is_endless[: vague.sum()]
+    idle |= vague & (n_bounds == 2)
+    # Variances of zero are common, and independent. But one parameter may have switched another
+    # off, as such a variance does its state's persistence, and only together can they do better.
+    if vague.sum() < 2 or not (idle | (vague & ~bounded)).any():
+        return None
+    z = np.where(idle, 0.0, point.z)
+    for j in np.flatnonzero(vague & ~idle):
+        change = nearest_edge(loglik, z, axes[j], loglik(z), 1.0, bool(bounded[j]))
+        z = z if change is None else z + change
+    return z

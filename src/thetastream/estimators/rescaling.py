@@ -1,0 +1,48 @@
+"""Bring a start that is in the wrong units to the scale of the data."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from thetastream._types import Array
+from thetastream.errors import CompilationError
+from thetastream.models.domains import Interval
+from thetastream.numerics.line_search import highest, line, nearest_edge
+
+# A smaller factor than exp(3) is left to the search itself.
+_FAR = 3.0
+
+
+def is_invalid_point(error: BaseException) -> bool:
+    """Tell whether an error can mean just that the model does not exist at some parameters."""
+    is_numerical = isinstance(error, ValueError | ArithmeticError | AssertionError)
+    return is_numerical and not isinstance(error, CompilationError)
+
+
+def to_scale(
+    loglik: Callable[[Array], float], z: Array, domains: Sequence[Interval], n_observed: int
+) -> Array:
+    """Return ``z``, or if it is orders of magnitude off, the best multiple of its positive parts.
+
+    That multiple suits standard deviations or variances, but not both, nor a rate. So a parameter
+    that it leaves without any effect goes back to where it begins to have one. Failing such a
+    multiple, the real parameters are shifted together, since they may be logarithms.
+    """
+    sign = np.array([(d.upper == math.inf) - (d.lower == -math.inf) for d in domains], float)
+    real = np.array([d.lower == -math.inf and d.upper == math.inf for d in domains], float)
+    rays = [ray for ray in (sign, real) if ray.any()]
+    level = loglik(z) if rays else math.nan
+    for ray in rays:
+        t, height = highest(line(loglik, z, ray), level)
+        if abs(t) >= _FAR and height - level > n_observed:
+            break
+    else:
+        return z
+    z = np.asarray(z + t * ray)
+    for axis in np.diag(sign)[sign != 0.0]:
+        change = nearest_edge(loglik, z, axis, height, 0.01 * n_observed, True)
+        if change is not None and np.abs(change).max() > _FAR:
+            z = z + change
+            height = loglik(z)
+    return z
