@@ -70,6 +70,32 @@ def test_arguments_that_version_1_left_out_get_the_defaults_of_its_release(name)
     assert {n: repr(arguments[n]) for n in left_out} == {n: released[n] for n in left_out}
 
 
+def trend(p):
+    a, h = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([1.0, 0.0])
+    return ts.models.Matrices(a, p.q**2 * np.eye(2), h, 1.0, diffuse=np.array([True, True]))
+
+
+def kalman_states():
+    """Return methods whose state is rearranged on loading, and the rows that each had taken."""
+    model, q = ts.models.LinearGaussian(trend, {"q": ts.Positive()}), {"q": 0.3}
+    return {
+        "Kalman": (ts.filters.Kalman(model, q, backend="numpy"), 1),
+        "ExtendedKalman": (ts.filters.ExtendedKalman(model, q, backend="numpy"), 1),
+        "OnlineMLE": (ts.estimators.OnlineMLE(model, fixed=q, backend="numpy"), 1),
+        "OnlineEM": (ts.estimators.OnlineEM(model, q, smoother="kalman", backend="numpy"), 70),
+    }
+
+
+@pytest.mark.parametrize("name", kalman_states())
+def test_a_vector_kalman_state_of_version_1_goes_on_as_an_unbroken_run(name):
+    unbroken, n_saved = kalman_states()[name]
+    unbroken.extend(Y.iloc[:90])
+    resumed = ts.load(HERE / "version_1" / "trend" / f"{name}.npz", model=unbroken.model)
+    assert resumed.n_observations == n_saved
+    resumed.extend(Y.iloc[n_saved:90])
+    assert_allclose(resumed.result().to_frame(), unbroken.result().to_frame(), atol=1e-8)
+
+
 def test_our_source_inside_a_users_is_migrated_and_their_own_fields_are_not():
     ours = ["source.inner.belief.diffuse", "source.inner.solver", "source.inner.room.data"]
     theirs = ["source.room.data", "source.origin"]

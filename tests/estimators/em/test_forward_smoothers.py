@@ -1,6 +1,7 @@
 """PaRIS and Kalman forward smoothing against dense Gaussian conditioning."""
 
 import numpy as np
+import precise
 import pytest
 from dense import AR1, COUPLED, ar1_exact, coupled_data, coupled_exact, coupled_model
 from exact_fits import ar1_mle
@@ -51,6 +52,19 @@ def test_kalman_sums_for_a_vector_state_with_inputs():
         exact[:4, :4] += np.block([[cov[a, :, b] for b in (t, t - 1)] for a in (t, t - 1)])
     s = totals(coupled_model(), COUPLED, y, u, smoother="kalman")
     assert_allclose(s.transition, exact.ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize(("ma", "noise"), [([0.1], 0.0), ([0.5, 0.3], 0.0), ([0.4], 1e-5)])
+def test_kalman_sums_for_an_arma_model(ma, noise):
+    system = precise.system([precise.arima([0.6], ma)], noise)
+    y, d = np.sin(np.arange(40.0) ** 2), len(system.a)
+    y[[10, 30, 31]] = np.nan
+    mean, cov = precise.solve(system, y).smoothed
+    model = precise.scaled_model(system.matrices)
+    model.observation_statistics = lambda y, x, p, step: (x[0] ** 2,)
+    model.expected_loglik = lambda s, p: 0.0
+    sums = totals(model, {"s": 1.0}, y, smoother="kalman").transition.reshape(2 * d + 1, -1)
+    assert_allclose(sums[:d, :d], cov[1:].sum(axis=0) + mean[1:].T @ mean[1:], atol=1e-9)
 
 
 def test_kalman_sums_from_a_diffuse_start(nile):

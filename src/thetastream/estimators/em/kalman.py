@@ -4,7 +4,8 @@ Given the present state ``x``, the expected sum of past statistics is a quadrati
 carried forward through its values at just enough points to determine it, so the model's own
 statistics serve, whatever their layout. At each observation:
 
-1. Take the Kalman step, and place the points about the filtered mean.
+1. Take the Kalman step, and place the points about the filtered mean, along a root of its
+   covariance. They then keep to where the state can be, however singular that covariance is.
 2. Give each point ``2 d`` predecessors, with the mean and covariance of ``x[t-1]`` given ``x[t]``.
 3. At each point, average the old ``T`` plus the transition's statistics over its predecessors, and
    add the observation's statistics. Solve for the new ``T``.
@@ -24,7 +25,7 @@ from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.estimators.em.paris import near_observation, new_gap
 from thetastream.estimators.em.parts import READY, Source
-from thetastream.filters.kalman import diffuse, gaussian
+from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, kalman_step
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
@@ -33,7 +34,7 @@ from thetastream.models.probing import Probe
 from thetastream.models.protocols import IsLinearGaussian, Step, function, require
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
 from thetastream.numerics.arrays import add_to, as_rows, assign, is_missing
-from thetastream.numerics.linalg import multiply, square_root
+from thetastream.numerics.linalg import multiply, multiply_into, square_root, triangularize
 from thetastream.numerics.state import Record
 from thetastream.streaming.loop import OK
 
@@ -43,10 +44,10 @@ short_loops(__name__)
 class ForwardState(NamedTuple):
     belief: gaussian.Belief
     workspace: gaussian.Evidence
-    # Each statistic's quadratic, in the state less its filtered mean and over ``widths``.
+    # Each statistic's quadratic in ``e``, where the state is its filtered mean plus ``root @ e``.
     coefficients: Array
-    widths: Array
-    design: Array  # (d, number of coefficients): the points, in those units
+    root: Array
+    design: Array  # (d, number of coefficients): the points' ``e``
     solver: Array  # from values at the points to coefficients
     # Shaped like particles: the points, and the moves that end at them.
     points: Array
@@ -77,7 +78,7 @@ class ForwardKalman(Source):
             gaussian.new_belief(matrices.initial_law(system)),
             gaussian.new_evidence(m, d),
             np.zeros((n_transition + n_observation, n)),
-            np.ones(d),
+            np.zeros((d, d)),
             design,
             np.ascontiguousarray(np.linalg.inv(_monomials(design))),
             np.zeros((*probe.state_shape, n)),
@@ -89,7 +90,8 @@ class ForwardKalman(Source):
 
     def kernel(self, layout: Layout) -> Kernel:
         system_at = function(self.model, "matrices")
-        predict_and_observe = kalman_step(transform_of(self.model), diffuse.may_open(self.model))
+        transform = transform_of(self.model)
+        predict_and_observe = kalman_step(transform, diffuse.may_open(self.model))
         transition_statistics = function(self.model, "transition_statistics")
         observation_statistics = function(self.model, "observation_statistics")
         n_transition = layout.transition
@@ -100,7 +102,7 @@ class ForwardKalman(Source):
             system, belief = system_at(p), state.belief
             transition = matrices.transition_equation(system)
             has_past = step.t > 0 and not state.start.counts[diffuse.OPEN]
-            mean, cov, widths = belief.mean.copy(), belief.cov.copy(), state.widths.copy()
+            before = _last_law(state)
             observation = matrices.observation_equation(system)
             log_density, _ = predict_and_observe(
                 belief,
@@ -117,9 +119,19 @@ class ForwardKalman(Source):
             if state.start.counts[diffuse.OPEN]:
                 return OK
             used, values = near_observation(state.scalars, y), np.zeros(state.coefficients.shape)
-            _place_points(state)
-            if has_past:
-                scaled = _place_moves(state, transition, mean, cov, step.u, widths)
+            if not has_past:
+                _place_points(state, square_root(belief.cov))
+            else:
+                d = len(before)
+                frame = np.zeros((2 * d, 1 + 2 * d))
+                smoother.predict(frame, before, transition, square_root(transition.cov), step.u)
+                if not is_missing(y):
+                    gaussian.fill_evidence(state.workspace, observation, transform(y)[0], step.u)
+                    errors, work = np.empty((1, len(observation.matrix))), np.empty((2, 1 + 2 * d))
+                    smoother.condition(frame, state.workspace, errors, work)
+                triangularize(frame[:, 1:])
+                _place_points(state, frame[:d, 1 : 1 + d])
+                scaled = _place_moves(state, frame[d:], before)
                 sums = multiply(state.coefficients, _monomials(scaled))
                 if used:
                     moves = transition_statistics(state.ends, state.starts, p, step)
@@ -157,40 +169,41 @@ def _monomials(u: Array) -> Array:
     return out
 
 
-def _place_points(state: ForwardState) -> None:
-    points = as_rows(state.points)
-    for i in range(len(points)):
-        if state.belief.cov[i, i] > 0.0:
-            state.widths[i] = math.sqrt(state.belief.cov[i, i])
-        assign(points[i], state.belief.mean[i, 0] + state.widths[i] * state.design[i])
-
-
-def _place_moves(
-    state: ForwardState,
-    transition: matrices.Equation,
-    mean: Array,
-    cov: Array,
-    u: Array,
-    widths: Array,
-) -> Array:
-    """Give each point ``2 d`` predecessors with the backward kernel's mean and covariance.
-
-    Returns them in the units of the previous step's quadratic.
-    """
-    gain, spread, _, _ = gaussian.backward_kernel(cov, transition)
-    points, ends, starts = as_rows(state.points), as_rows(state.ends), as_rows(state.starts)
-    d, root, scaled = len(cov), square_root(spread), np.empty(starts.shape)
-    predicted = multiply(transition.matrix, mean)
+def _last_law(state: ForwardState) -> Array:
+    """Return ``[m, L, 0]``, as the smoother's step takes it."""
+    d = len(state.root)
+    law = np.zeros((d, 1 + 2 * d))
     for i in range(d):
-        predicted[i, 0] += matrices.shift(transition, u, i)
+        law[i, 0] = state.belief.mean[i, 0]
+        assign(law[i, 1 : 1 + d], state.root[i])
+    return law
+
+
+def _place_points(state: ForwardState, root: Array) -> None:
+    points = as_rows(state.points)
+    assign(state.root, root)
+    multiply_into(state.root, state.design, points)
+    for i in range(len(points)):
+        for j in range(points.shape[1]):
+            points[i, j] += state.belief.mean[i, 0]
+
+
+def _place_moves(state: ForwardState, back: Array, before: Array) -> Array:
+    """Give each point ``2 d`` predecessors with the law ``[μ, J, B]``, and return their ``e``."""
+    points, ends, starts = as_rows(state.points), as_rows(state.ends), as_rows(state.starts)
+    d, scaled = len(before), np.empty(starts.shape)
     for column in range(starts.shape[1]):
         point, arm = divmod(column, 2 * d)
+        reach = math.sqrt(d) if arm < d else -math.sqrt(d)
         for i in range(d):
-            shift = math.sqrt(d) * (root[i, arm] if arm < d else -root[i, arm - d])
+            value = back[i, 0] + reach * back[i, 1 + d + arm % d]
             for j in range(d):
-                shift += gain[i, j] * (points[j, point] - predicted[j, 0])
-            ends[i, column], starts[i, column] = points[i, point], mean[i, 0] + shift
-            scaled[i, column] = shift / widths[i]
+                value += back[i, 1 + j] * state.design[j, point]
+            scaled[i, column], ends[i, column] = value, points[i, point]
+        for i in range(d):
+            starts[i, column] = before[i, 0]
+            for j in range(d):
+                starts[i, column] += before[i, 1 + j] * scaled[j, column]
     return scaled
 
 
@@ -204,13 +217,11 @@ def _average_groups(values: Array, out: Array) -> None:
 
 def _take_means(state: ForwardState, out: Array) -> None:
     """Move each quadratic's mean under the filter from its constant to ``out``."""
-    d, cov, widths = len(state.widths), state.belief.cov, state.widths
+    d = len(state.root)
     for k in range(len(out)):
-        curved, row = 0.0, 1 + d
-        for i in range(d):
-            for j in range(i + 1):
-                curved += state.coefficients[k, row] * cov[i, j] / (widths[i] * widths[j])
-                row += 1
+        curved = 0.0
+        for i in range(1, d + 1):
+            curved += state.coefficients[k, d + i * (i + 1) // 2]
         out[k], state.coefficients[k, 0] = state.coefficients[k, 0] + curved, -curved
 
 

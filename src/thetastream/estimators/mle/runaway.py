@@ -32,7 +32,7 @@ def spike_level(surface: Surface, start: Point | None) -> float:
 
 def has_no_top(point: Point, move: Array) -> bool:
     """Tell whether the likelihood would go on rising for ten more such moves."""
-    return bool(point.gradient @ move > max(10.0 * move @ point.curvature @ move, 0.0))
+    return float(point.gradient @ move) > max(10.0 * float(move @ point.curvature @ move), 0.0)
 
 
 def runaway_note(surface: Surface, point: Point, move: Array) -> str:

@@ -180,15 +180,3 @@ def decorrelate(evidence: Evidence, k: int) -> float:
 
 def _less(a: float, b: float) -> float:
     return 0.0 if abs(a - b) <= _ROUNDING * abs(a) else a - b
-
-
-def backward_kernel(cov: Array, transition: Equation) -> Belief:
-    """Return the law of a state given its successor, from its filtered covariance.
-
-    The successor is evidence like any other. With the identity as data, the mean is the smoothing
-    gain ``J``: the state's mean moves by ``J`` times the successor's innovation.
-    """
-    d = len(cov)
-    belief = new_belief(InitialLaw(np.zeros((d, d)), cov, np.zeros((d, d))))
-    condition(belief, Evidence(np.eye(d), transition.matrix.copy(), transition.cov.copy()))
-    return belief

@@ -105,20 +105,28 @@ def forward_pass(transform: Kernel) -> Kernel:
         for t in range(first, stop):
             frame = sweep.frames[t]
             if t > 0:
-                multiply_into(transition.matrix, sweep.frames[t - 1, :d], frame[:d])
-                for i in range(d):
-                    frame[i, 0] += shift(transition, covariates[t], i)
-                    assign(frame[i, c + d :], noise[i])
-                    frame[d + i, c + i] = 1.0
+                predict(frame, sweep.frames[t - 1, :d], transition, noise, covariates[t])
             if not is_missing(y[t]):
                 gaussian.fill_evidence(evidence, observation, transform(y[t])[0], covariates[t])
-                _condition(frame, evidence, sweep.errors[:, c + t * m :], work)
+                condition(frame, evidence, sweep.errors[:, c + t * m :], work)
             triangularize(frame[:, c:])
 
     return forward
 
 
-def _condition(frame: Array, evidence: gaussian.Evidence, errors: Array, work: Array) -> None:
+def predict(frame: Array, before: Array, transition: Equation, noise: Array, u: Array) -> None:
+    """Fill a frame of zeros from ``[m, L, 0]`` of the row before, and a root of the noise."""
+    d = len(noise)
+    c = frame.shape[1] - 2 * d
+    multiply_into(transition.matrix, before, frame[:d])
+    for i in range(d):
+        frame[i, 0] += shift(transition, u, i)
+        assign(frame[i, c + d :], noise[i])
+        frame[d + i, c + i] = 1.0
+
+
+def condition(frame: Array, evidence: gaussian.Evidence, errors: Array, work: Array) -> None:
+    """Condition a frame, and write the standardised ``errors``. ``work`` is two of its rows."""
     (m, d), c = evidence.matrix.shape, len(errors)
     change, spread = work[0], work[1, : 2 * d]
     for k in range(m):

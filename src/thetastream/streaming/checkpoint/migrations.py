@@ -132,6 +132,18 @@ def _to_version_3(contents: Stored) -> None:
     if "scalars.first_tempered" in state:  # OnlineMLE's
         state.setdefault("scalars.highest_term", np.array([-np.inf]))
     _add_starts(state)
+    for path in [path for path in state if path.endswith(".widths")]:
+        if f"{path.removesuffix('widths')}solver" in state:
+            _turn_quadratics(state, path.removesuffix("widths"))
+
+
+def _turn_quadratics(state: Stored, at: str) -> None:
+    """Restate the Kalman source's quadratics along a root of the covariance, not along the axes."""
+    root = state[f"{at}root"] = square_root(state[f"{at}belief.cov"])
+    u = root @ state[f"{at}design"] / state.pop(f"{at}widths")[:, None]
+    products = [u[i] * u[j] for i in range(len(u)) for j in range(i + 1)]
+    values = state[f"{at}coefficients"] @ np.array([np.ones(u.shape[1]), *u, *products])
+    state[f"{at}coefficients"] = values @ state[f"{at}solver"]
 
 
 def _add_starts(state: Stored) -> None:
