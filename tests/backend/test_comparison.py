@@ -274,4 +274,5 @@ def test_numbas_switch_for_debugging_runs_the_source(backend, monkeypatch):
     result = filtered(model, y, backend)
     assert (result.backend, result.loglik) == ("numpy", filtered(model, y, "numpy").loglik)
     assert model.simulate(PARAMS, 5, backend=backend).y.shape == (5,)
+    assert ts.fit(LINEAR(), y, fixed=PARAMS, backend=backend).backend == "numpy"
     assert "NUMBA_DISABLE_JIT" in ts.check_model(LINEAR(), PARAMS).skipped["compilation"]

@@ -76,7 +76,7 @@ def trend(p):
 
 
 def kalman_states():
-    """Return methods whose state is rearranged on loading, and the rows that each had taken."""
+    """Return methods that hold a Kalman filter's state, and the rows that each had taken."""
     model, q = ts.models.LinearGaussian(trend, {"q": ts.Positive()}), {"q": 0.3}
     return {
         "Kalman": (ts.filters.Kalman(model, q, backend="numpy"), 1),
@@ -87,10 +87,11 @@ def kalman_states():
 
 
 @pytest.mark.parametrize("name", kalman_states())
-def test_a_vector_kalman_state_of_version_1_goes_on_as_an_unbroken_run(name):
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_users_vector_model_goes_on_as_an_unbroken_run(version, name):
     unbroken, n_saved = kalman_states()[name]
     unbroken.extend(Y.iloc[:90])
-    resumed = ts.load(HERE / "version_1" / "trend" / f"{name}.npz", model=unbroken.model)
+    resumed = ts.load(HERE / f"version_{version}" / "trend" / f"{name}.npz", model=unbroken.model)
     assert resumed.n_observations == n_saved
     resumed.extend(Y.iloc[n_saved:90])
     assert_allclose(resumed.result().to_frame(), unbroken.result().to_frame(), atol=1e-8)
@@ -136,3 +137,9 @@ if __name__ == "__main__":
             (getattr(built, "fit", None) or built.run)(Y.iloc[:110])
             built.save(file)
             file.with_suffix(".json").write_text(json.dumps(figures(ts.load(file))) + "\n")
+    for name, (built, n_rows) in kalman_states().items():
+        file = HERE / f"version_{VERSION}" / "trend" / f"{name}.npz"
+        if not file.exists():
+            file.parent.mkdir(exist_ok=True)
+            built.extend(Y.iloc[:n_rows])
+            built.save(file)

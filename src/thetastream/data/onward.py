@@ -1,6 +1,7 @@
 """Carry a pandas index forward, to label what follows it."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,9 @@ def _onward_floats(index: Any, ahead: Any) -> Any:
 
 def _onward_dates(dates: Any, n: int) -> Any:
     pandas, local = sys.modules["pandas"], dates.tz_localize(None)
-    rule = dates.freq or (dates.inferred_freq if len(dates) > 2 else None)
+    # pandas warns that the text will become an offset, and either serves here.
+    with warnings.catch_warnings(action="ignore"):
+        rule = dates.freq or (dates.inferred_freq if len(dates) > 2 else None)
     if rule is None and len(dates) > 1:
         if (months := _in_months(local, n)) is not None:
             return _zoned(months, dates)

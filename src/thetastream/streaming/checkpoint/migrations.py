@@ -130,7 +130,7 @@ def _renamed(path: str, fields: dict[str, str]) -> str:
 def _to_version_3(contents: Stored) -> None:
     state = _state_holder(contents).get("state", {})
     if "scalars.first_tempered" in state:  # OnlineMLE's
-        state.setdefault("scalars.highest_term", np.array([-np.inf]))
+        state["scalars.highest_term"] = np.array([-np.inf])
     _add_starts(state)
     for path in [path for path in state if path.endswith(".widths")]:
         if f"{path.removesuffix('widths')}solver" in state:
@@ -168,5 +168,4 @@ def _add_starts(state: Stored) -> None:
             "directions": directions,
             "counts": counts,
         }
-        for name, array in start.items():
-            state.setdefault(f"{found[1]}start.{name}", array)
+        state.update({f"{found[1]}start.{name}": array for name, array in start.items()})
