@@ -21,25 +21,32 @@ def is_invalid_point(error: BaseException) -> bool:
 
 
 def to_scale(
-    loglik: Callable[[Array], float], z: Array, domains: Sequence[Interval], n_observed: int
+    loglik: Callable[[Array], float],
+    z: Array,
+    level: float,
+    domains: Sequence[Interval],
+    n_observed: int,
+    always: bool = False,
 ) -> Array:
     """Return ``z``, or if it is orders of magnitude off, the best multiple of its positive parts.
 
     That multiple suits standard deviations or variances, but not both, nor a rate. So a parameter
     that it leaves without any effect goes back to where it begins to have one. Failing such a
-    multiple, the real parameters are shifted together, since they may be logarithms.
+    multiple, the real parameters are shifted together, since they may be logarithms. ``level`` is
+    ``loglik(z)``. With ``always``, the multiple is taken however near it is.
     """
     sign = np.array([(d.upper == math.inf) - (d.lower == -math.inf) for d in domains], float)
     real = np.array([d.lower == -math.inf and d.upper == math.inf for d in domains], float)
-    rays = [ray for ray in (sign, real) if ray.any()]
-    level = loglik(z) if rays else math.nan
-    for ray in rays:
-        t, height = highest(line(loglik, z, ray), level)
-        if abs(t) >= _FAR and height - level > n_observed:
+    for ray in filter(np.any, (sign, real)):
+        is_wanted = always and ray is sign
+        t, height = highest(line(loglik, z, ray), level, is_wanted)
+        is_far = abs(t) >= _FAR and height - level > n_observed
+        if is_far or is_wanted:
+            z, level = z + t * ray, height
+        if is_far:
             break
     else:
         return z
-    z = np.asarray(z + t * ray)
     for axis in np.diag(sign)[sign != 0.0]:
         change = nearest_edge(loglik, z, axis, height, 0.01 * n_observed, True)
         if change is not None and np.abs(change).max() > _FAR:

@@ -14,7 +14,7 @@ Line = Callable[[float], float]
 _LOG_STEPS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
 # Steps of a quantity whose unit is not known.
 _PLAIN_STEPS = (0.1, 1.0, 10.0, 1e3, 1e6, 1e12, 1e24)
-_FINEST = 0.25
+_FINEST, _EXACT = 0.25, 0.005
 
 
 def line(function: Callable[[Array], float], z: Array, direction: Array) -> Line:
@@ -22,8 +22,11 @@ def line(function: Callable[[Array], float], z: Array, direction: Array) -> Line
     return lambda t: function(z + t * direction)
 
 
-def highest(f: Line, level: float) -> tuple[float, float]:
-    """Return the top of a hill on a log scale, and its height, from ``level = f(0)``."""
+def highest(f: Line, level: float, is_exact: bool = False) -> tuple[float, float]:
+    """Return the top of a hill on a log scale, and its height, from ``level = f(0)``.
+
+    Unless ``is_exact``, a top within one step of zero is left there.
+    """
     best, height = 0.0, level
     for far in range(4, 100, 4):
         if height > -math.inf:
@@ -37,7 +40,8 @@ def highest(f: Line, level: float) -> tuple[float, float]:
             best, height, reach = origin + side * step, value, step
         if reach:
             break
-    while (reach := reach / 2.0) >= _FINEST:
+    reach = max(reach, is_exact)
+    while (reach := reach / 2.0) >= (_EXACT if is_exact else _FINEST):
         for t in (best - reach, best + reach):
             if (value := f(t)) > height:
                 best, height = t, value

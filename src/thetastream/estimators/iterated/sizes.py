@@ -85,6 +85,7 @@ def units(
     free: Sequence[str],
     wanted: Iterable[bool],
     mean_loglik: Callable[[Array], float],
+    n_bisections: int = 8,
 ) -> Array:
     """Return what counts as a large change of each free parameter, on the unconstrained scale.
 
@@ -94,7 +95,7 @@ def units(
     found = np.ones(len(free))
     for j, (name, is_wanted) in enumerate(zip(free, wanted)):
         if is_wanted and is_real(space, name):
-            found[j] = _unit(mean_loglik, theta, space.names.index(name))
+            found[j] = _unit(mean_loglik, theta, space.names.index(name), n_bisections)
     return found
 
 
@@ -103,7 +104,7 @@ def is_real(space: ParameterSpace, name: str) -> bool:
     return bool(np.isinf([space.domains[name].lower, space.domains[name].upper]).all())
 
 
-def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int) -> float:
+def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int, n_bisections: int) -> float:
     centre, fallback = mean_loglik(theta), abs(float(theta[i])) or 1.0
 
     def is_large(power: float) -> bool:
@@ -115,7 +116,7 @@ def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int) -> float:
     low, high = -14.0, 14.0
     if not np.isfinite(centre) or not is_large(high):
         return fallback
-    for _ in range(8):
+    for _ in range(n_bisections):
         middle = 0.5 * (low + high)
         low, high = (low, middle) if is_large(middle) else (middle, high)
     return float(fallback * 10.0**low)

@@ -22,7 +22,7 @@ from thetastream.errors import FilterError
 from thetastream.estimators.mle.flats import beyond_flats
 from thetastream.estimators.mle.recursion import newton_step
 from thetastream.estimators.mle.runaway import has_no_top, runaway_note, spike_level
-from thetastream.estimators.mle.surface import Point, Surface
+from thetastream.estimators.mle.surface import Point, Surface, height_of
 from thetastream.estimators.mle.uncertainty import FLAT, IdentifiabilityFlags, identifiability_flags
 from thetastream.estimators.rescaling import to_scale
 
@@ -46,9 +46,10 @@ class Optimum(NamedTuple):
 def maximize(surface: Surface, theta: Array, tolerance: float = TOLERANCE) -> Optimum:
     """Search from ``theta``. With particles, stop where the gain is lost in Monte Carlo noise."""
     given = surface.unconstrained(theta)
-    ceiling = spike_level(surface, surface.attempt(given))
+    first = surface.attempt(given) if len(given) else None
+    ceiling = spike_level(surface, first)
     loglik = functools.partial(surface.height, ceiling=ceiling)
-    z = to_scale(loglik, given, surface.domains, surface.n_observed)
+    z = to_scale(loglik, given, height_of(first), surface.domains, surface.n_observed)
     path = [] if z is given else [theta]
     best = _climb(surface, z, tolerance, ceiling)
     path.extend(best.path)
@@ -107,7 +108,7 @@ def _climb(surface: Surface, z: Array, tolerance: float, ceiling: float) -> Opti
         path.append(point.theta)
     gap = _step(point, 1.0)[1]
     converged = gap < max(_CLOSE_ENOUGH, tolerance) + 2.0 * _noise_gain(point)
-    return Optimum(point, np.array(path), gap, converged)
+    return Optimum(point, np.array(path), gap, bool(converged))
 
 
 def _step(point: Point, radius: float) -> tuple[Array, float]:

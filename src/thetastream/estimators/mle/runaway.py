@@ -15,8 +15,8 @@ _MARGIN, _RISE = 2.0, 8.0  # log units
 def spike_level(surface: Surface, start: Point | None) -> float:
     """Return a log density beyond which a row is predicted more finely than it was recorded.
 
-    A model may drop its density's constant, so the level is also well above every term at the
-    ``start`` of the search.
+    A model's own density may lack its constant, so then the level is also well above every term at
+    the ``start`` of the search.
     """
     y, total = surface.data.y, _MARGIN
     if not surface.engine.exact and _pile(y) is None:
@@ -27,7 +27,9 @@ def spike_level(surface: Surface, start: Point | None) -> float:
         if gaps.any():
             rounding = 1e-12 * float(np.abs(values).max())
             total -= np.log(rounding if gaps.all() else max(float(gaps[gaps > 0].min()), rounding))
-    return max(float(total), -np.inf if start is None else start.highest_term + _RISE)
+    if start is None or surface.engine.name == "kalman":
+        return float(total)
+    return max(float(total), start.highest_term + _RISE)
 
 
 def has_no_top(point: Point, move: Array) -> bool:

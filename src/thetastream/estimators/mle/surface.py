@@ -57,6 +57,13 @@ def point_of(engine: Engine, state: Recursion) -> Point:
     )
 
 
+def height_of(point: Point | None, ceiling: float = np.inf) -> float:
+    """Return the log-likelihood; ``-inf`` if it is unsound, or a term passes ``ceiling``."""
+    if point is None or "unresolved" in point.warnings or point.highest_term > ceiling:
+        return -np.inf
+    return point.loglik
+
+
 class Surface:
     """One series' log-likelihood over the parameters that are not ``fixed``.
 
@@ -128,11 +135,8 @@ class Surface:
             raise
 
     def height(self, z: Array, ceiling: float = np.inf) -> float:
-        """Return the log-likelihood; ``-inf`` if it is unsound, or a term passes ``ceiling``."""
-        point = self.attempt(z)
-        if point is None or "unresolved" in point.warnings or point.highest_term > ceiling:
-            return -np.inf
-        return point.loglik
+        """Return ``height_of`` the point at ``z``."""
+        return height_of(self.attempt(z), ceiling)
 
     def _run(self, state: Recursion) -> Point:
         done, status = self._sweep(state, generator(self.seed))

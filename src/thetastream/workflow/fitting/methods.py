@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from thetastream._types import Array, Seed
+from thetastream.data.batch import Batch
 from thetastream.errors import FilterError, ParticleWarning, ThetastreamWarning
 from thetastream.estimators.iterated.if2 import IF2
 from thetastream.estimators.mle import batch, uncertainty
@@ -17,19 +18,23 @@ from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.engines.grid import GridEngine
 from thetastream.estimators.mle.online import OnlineMLE
 from thetastream.estimators.mle.result import DirectEstimate, ending_at
+from thetastream.estimators.mle.runaway import spike_level
 from thetastream.estimators.mle.surface import Surface
 from thetastream.estimators.rescaling import is_invalid_point
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
+from thetastream.filters.particle.bootstrap import Bootstrap
+from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.workflow.fitting.plan import Plan, Workers
-from thetastream.workflow.fitting.starts import in_scale, is_users, opening, several_starts
+from thetastream.workflow.fitting.starts import first_start, opening, several_starts
 from thetastream.workflow.replication import replicate
 
 T = TypeVar("T")
 
 # In log units: maxima this close are the same one, and a grid this near a finer one is enough.
 _SAME, _RESOLVED = 0.01, 0.01
+_SCALE_ROWS, _SCALE_PARTICLES = 50, 200  # enough to tell the data's units
 _LIKELIHOODS = {"kalman": "the Kalman", "grid": "the grid", "particles": "a particle"}
 
 
@@ -109,9 +114,17 @@ def _best_optimum(
     plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers
 ) -> tuple[batch.Optimum, str]:
     task = functools.partial(_search, plan, engine, start)
-    starts = several_starts(start, plan.data, plan.options.n_starts)
-    if not is_users(start) and not any(np.array_equal(plan.theta, theta) for theta in starts):
-        starts[0] = plan.theta
+    theta = first_start(start, plan.data)
+    surface = _surface(plan, engine, start, theta, seed)
+    ceiling = spike_level(surface, surface.attempt(surface.unconstrained(theta)))
+    starts = several_starts(
+        start,
+        plan.theta,
+        plan.data,
+        plan.options.n_starts,
+        lambda at: surface.height(surface.unconstrained(at), ceiling),
+        surface.n_observed,
+    )
     optima, skipped = _from_starts(task, starts, seed, workers)
     runaways = [optimum for optimum in optima if optimum.runaway]
     if len(runaways) == len(optima):
@@ -241,9 +254,23 @@ def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed) -> Estimate:
     return dataclasses.replace(result, notes=result.notes + others)
 
 
+def _rough_loglik(model: Model, data: Batch, theta: Array) -> float:
+    try:
+        params = ParameterSpace(model).mapping(theta)
+        with warnings.catch_warnings(action="ignore"):
+            swarm = Bootstrap(model, params, n_particles=_SCALE_PARTICLES, seed=0, backend="numpy")
+            return swarm.run(data).loglik
+    except Exception as error:
+        if is_invalid_point(error):
+            return -math.inf
+        raise
+
+
 def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate:
     task = functools.partial(_iterate, plan, start)
-    starts = several_starts(start, plan.data, plan.options.n_starts, in_scale(start, plan.data))
+    rows = opening(plan.data, _SCALE_ROWS)
+    loglik, n_rows = functools.partial(_rough_loglik, plan.model, rows), int(rows.observed().sum())
+    starts = several_starts(start, plan.theta, plan.data, plan.options.n_starts, loglik, n_rows)
     (results, skipped), n_starts = _from_starts(task, starts, seed, workers), len(starts)
     logliks = np.array([result.loglik for result in results], dtype=np.float64)
     best = results[int(logliks.argmax())]

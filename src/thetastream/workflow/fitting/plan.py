@@ -36,12 +36,11 @@ from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import HasTransitionDensity, IsLinearGaussian, has
 from thetastream.models.uneven import suits_matrices
-from thetastream.workflow.fitting.starts import first_start, is_users, several_starts
+from thetastream.workflow.fitting.starts import first_candidates, first_start
 
 MethodName = Literal["auto", "direct", "online", "iterated"]
 
 LONG = 10_000  # observed rows
-_TRIED_STARTS = 9
 # On a short series the particle score can afford more particles, up to this many steps of one.
 _PARTICLE_STEPS, _MOST_PARTICLES = 3e6, 10_000
 
@@ -135,7 +134,7 @@ def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan
 def _first_valid(engines: list[Engine], start: Start, data: Batch) -> tuple[Array, Engine]:
     """Return a start and the engine that suits it. One of our own starts may be passed over."""
     space, errors = ParameterSpace(start.model), []
-    for theta in several_starts(start, data, 1 if is_users(start) else _TRIED_STARTS):
+    for theta in first_candidates(start, data):
         try:
             return theta, first_suitable(engines, space.named(theta), data)
         except ModelError as error:

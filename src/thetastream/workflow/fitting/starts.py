@@ -1,23 +1,21 @@
 """The places from which a fit searches."""
 
 import contextlib
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from thetastream._types import Array
 from thetastream.data.batch import Batch
-from thetastream.estimators.iterated.sizes import is_real
-from thetastream.estimators.rescaling import is_invalid_point, to_scale
+from thetastream.estimators.iterated.sizes import is_real, units
+from thetastream.estimators.rescaling import to_scale
 from thetastream.estimators.starting import Start
-from thetastream.filters.particle.bootstrap import Bootstrap
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import HasGuess, has
 from thetastream.numerics.seeding import generator
 
-_GUESS_ROWS, _SCALE_ROWS = 3000, 50
+_GUESS_ROWS = 3000
 
 
 class _Centre(Start):
@@ -44,47 +42,67 @@ def opening(data: Batch, n_observed: int = _GUESS_ROWS) -> Batch:
     return data.rows(0, int(np.searchsorted(np.cumsum(data.observed()), n_observed)) + 1)
 
 
+def first_candidates(start: Start, data: Batch) -> list[Array]:
+    """Return the first start, and unless the user chose it, others in case that is invalid."""
+    theta = first_start(start, data)
+    return [theta, *_scattered(start, theta, np.ones(len(start.free)), 8 * (not _is_users(start)))]
+
+
 def several_starts(
-    start: Start, data: Batch, n_starts: int, rescaled: Array | None = None
+    start: Start,
+    valid: Array,
+    data: Batch,
+    n_starts: int,
+    loglik: Callable[[Array], float],
+    n_observed: int,
 ) -> list[Array]:
     """Return the start, then the model's guess if that differs, then points scattered about it.
 
-    They come in opposite pairs, and are the same in every run. A parameter without bounds has no
-    natural unit, so it moves in proportion to its size, or to 1 if that is zero. ``rescaled``
-    takes the place of any start that is not the user's.
+    Those that are not the user's are put in the data's units, by the ``loglik`` of ``n_observed``
+    rows. So the units change neither the searches nor which of several maxima they find.
+    ``valid`` is the one of ``first_candidates`` to begin with, if the user gave none.
     """
-    model, space = start.model, ParameterSpace(start.model)
-    starts, rng = [first_start(start, data)], generator(0)
-    if not start.free:
+    space, is_users = ParameterSpace(start.model), _is_users(start)
+    starts = [first_start(start, data) if is_users else valid]
+    if not start.free or (is_users and n_starts == 1):
         return starts
-    if not start.needs_data and has(model, HasGuess):
+    if is_users and has(start.model, HasGuess):
         with contextlib.suppress(ValueError, ArithmeticError):
-            starts.append(first_start(Start(model, None, start.fixed), data))
-    if rescaled is not None:
-        starts = [*starts[: is_users(start)], rescaled]
-    centre = starts[-1]
-    while len(starts) < n_starts:
-        shifts = rng.uniform(0.5, 1.5, len(centre)) * rng.choice([-1.0, 1.0], len(centre))
-        for sign in (1.0, -1.0):
-            theta = centre.copy()
-            for name in start.free:
-                i, domain = space.names.index(name), space.domains[name]
-                unit = (abs(theta[i]) or 1.0) / 4 if is_real(space, name) else 1.0
-                z = domain.to_unconstrained(theta[i]) + sign * shifts[i] * unit
-                theta[i] = domain.from_unconstrained(z)
-            starts.append(theta)
-    return starts[:n_starts]
+            starts.append(first_start(Start(start.model, None, start.fixed), data))
+    centre = _in_scale(start, starts[-1], loglik, n_observed)
+    if centre is not starts[-1]:
+        starts = [*starts[:is_users], centre]
+    # A real parameter moves in proportion to its size, and at zero its unit must be measured.
+    values = centre[space.constraints(start.fixed).free]
+    wanted = (values == 0.0) & (len(starts) < n_starts)
+    sizes = units(space, centre, start.free, wanted, lambda at: loglik(at) / n_observed, 14)
+    sizes = np.where(values == 0.0, sizes, np.abs(values))
+    return [*starts, *_scattered(start, centre, sizes, n_starts - len(starts))][:n_starts]
 
 
-def is_users(start: Start) -> bool:
-    """Tell whether the user chose the first start, so that a fault in it should be reported."""
+def _is_users(start: Start) -> bool:
     return not start.free or not (start.needs_data or isinstance(start, _Centre))
 
 
-def in_scale(start: Start, data: Batch) -> Array | None:
-    """Return the start in the data's units, by short particle filters; None if it is in them."""
-    model, space = start.model, ParameterSpace(start.model)
-    theta, rows = first_start(start, data), opening(data, _SCALE_ROWS)
+def _scattered(start: Start, centre: Array, sizes: Array, n: int) -> list[Array]:
+    """Return opposite pairs, the same in every run. Real ones move by their ``sizes``."""
+    space, rng, points = ParameterSpace(start.model), generator(0), list[Array]()
+    while len(points) < n:
+        shifts = rng.uniform(0.5, 1.5, len(centre)) * rng.choice([-1.0, 1.0], len(centre))
+        for sign in (1.0, -1.0):
+            theta = centre.copy()
+            for name, size in zip(start.free, sizes):
+                i, domain = space.names.index(name), space.domains[name]
+                shift = sign * shifts[i] * (size / 4 if is_real(space, name) else 1.0)
+                theta[i] = domain.from_unconstrained(domain.to_unconstrained(theta[i]) + shift)
+            points.append(theta)
+    return points
+
+
+def _in_scale(
+    start: Start, theta: Array, loglik: Callable[[Array], float], n_observed: int
+) -> Array:
+    space = ParameterSpace(start.model)
     free, domains = space.constraints(start.fixed).free, [space.domains[n] for n in start.free]
 
     def constrained(z: Array) -> Array:
@@ -92,17 +110,10 @@ def in_scale(start: Start, data: Batch) -> Array | None:
         values[free] = [domain.from_unconstrained(v) for domain, v in zip(domains, z)]
         return values
 
-    def loglik(z: Array) -> float:
-        params = space.mapping(constrained(z))
-        try:
-            swarm = Bootstrap(model, params, n_particles=200, seed=0, backend="numpy")
-            return swarm.run(rows).loglik
-        except Exception as error:
-            if is_invalid_point(error):
-                return -np.inf
-            raise
-
+    # Dead particles give no hint of a scale, and a simulator may be slow at wild values.
+    if (level := loglik(theta)) == -np.inf:
+        return theta
     given = np.array([domain.to_unconstrained(v) for domain, v in zip(domains, theta[free])])
-    with warnings.catch_warnings(action="ignore"):
-        z = to_scale(loglik, given, domains, int(rows.observed().sum()))
-    return None if z is given else constrained(z)
+    is_arbitrary = isinstance(start, _Centre)
+    z = to_scale(lambda z: loglik(constrained(z)), given, level, domains, n_observed, is_arbitrary)
+    return theta if z is given else constrained(z)

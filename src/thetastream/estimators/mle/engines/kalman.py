@@ -59,13 +59,18 @@ class KalmanEngine(Engine):
         checked_matrices(self.model, space.named(bank[0]))
         with np.errstate(all="ignore"):
             systems = [function(self.model, "matrices")(space.named(theta)) for theta in bank]
-            beliefs = [gaussian.new_belief(matrices.initial_law(system)) for system in systems]
-            starts = [diffuse.start_of(system, self._may_open) for system in systems]
-        observations = [matrices.observation_equation(system) for system in systems]
+            laws = [matrices.initial_law(system) for system in systems]
+            transitions = [matrices.transition_equation(system) for system in systems]
+            observations = [matrices.observation_equation(system) for system in systems]
+            if self._may_open:
+                parts = zip(laws, transitions, observations)
+                starts = [diffuse.new_start(*part, wide=True) for part in parts]
+            else:
+                starts = [diffuse.start_of(systems[0], may_open=False)] * len(bank)
         return KalmanBank(
-            _stacked([matrices.transition_equation(system) for system in systems]),
+            _stacked(transitions),
             _stacked(observations),
-            _stacked(beliefs),
+            _stacked([gaussian.new_belief(law) for law in laws]),
             gaussian.new_evidence(*observations[0].matrix.shape),
             np.zeros(len(bank)),
             _stacked(starts),
