@@ -169,6 +169,17 @@ def test_iterated_filtering_finds_the_units_too(unit):
     assert gap < stats.chi2.ppf(0.5, 2) / 2  # inside the 50% confidence region
 
 
+@pytest.mark.filterwarnings("ignore::thetastream.errors.ThetastreamWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_particles_report_the_likelihood_of_where_they_end(seed):
+    """Far along a plateau in ``sigma_y``, rounding makes their estimate much too high."""
+    model = ts.models.LinearGaussianAR1(mean=True)
+    truth = {"phi": 0.5, "sigma_x": 1.0, "sigma_y": 0.01, "mu": 3.0}
+    y = model.simulate(truth, 40, seed=seed, backend="numpy").y
+    result = fit(model, y, truth, engine="particles", n_particles=200, seed=0)
+    assert abs(result.loglik - ts.filters.Kalman(model, result.params).run(y).loglik) < 1.0
+
+
 def test_a_column_that_repeats_another_has_no_maximum():
     model = LinearGaussian(
         lambda p: Matrices(1.0, p.a**2, np.ones((2, 1)), p.b**2 * np.eye(2), diffuse=True),

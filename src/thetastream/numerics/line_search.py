@@ -49,14 +49,17 @@ def highest(f: Line, level: float, is_exact: bool = False) -> tuple[float, float
     return best, height
 
 
-def end_of_plateau(f: Line, level: float, tolerance: float, is_log: bool) -> tuple[float, float]:
+def end_of_plateau(
+    f: Line, level: float, tolerance: float, is_log: bool, furthest: float = math.inf
+) -> tuple[float, float]:
     """Follow ``t > 0`` until ``f`` leaves ``level``, and return that place and its height.
 
     If it falls, the edge is found by bisection, because a hill that was stepped over lies just
     before it. Then a place on the hill is returned, or else the last one that was level.
+    ``furthest`` limits the steps on a log scale.
     """
     low, high = 0.0, math.inf
-    for t in _LOG_STEPS if is_log else _PLAIN_STEPS:
+    for t in [step for step in _LOG_STEPS if step <= furthest] if is_log else _PLAIN_STEPS:
         if (value := f(t)) > level + tolerance:
             return t, value
         if value < level - tolerance:

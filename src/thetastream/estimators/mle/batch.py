@@ -56,7 +56,7 @@ def maximize(surface: Surface, theta: Array, tolerance: float = TOLERANCE) -> Op
     for _ in range(2 + 2 * len(z)):
         least = max(FLAT, 10.0 * tolerance) + 4.0 * math.sqrt(best.point.loglik_variance)
         other = None if best.runaway else _escape(surface, best.point, tolerance, least)
-        if other is None or not other.point.loglik > best.point.loglik + 0.5 * least:
+        if other is None or not other.point.assured > best.point.assured + 0.5 * least:
             return best._replace(path=np.array(path))
         best = other
         path.extend(best.path)
@@ -74,7 +74,11 @@ def _escape(surface: Surface, point: Point, tolerance: float, least: float) -> O
     """Search anew from beyond the flat directions at a maximum, if they leave room for a higher."""
     ceiling = spike_level(surface, point)
     z = beyond_flats(
-        functools.partial(surface.height, ceiling=ceiling), point, surface.domains, least
+        functools.partial(surface.height, ceiling=ceiling),
+        point,
+        surface.domains,
+        least,
+        surface.engine.exact,
     )
     try:
         return None if z is None else _climb(surface, z, tolerance, ceiling)
@@ -143,7 +147,8 @@ def _try(surface: Surface, point: Point, z: Array, ceiling: float) -> Point | No
     if trial is None:
         return None
     slack = 3.0 * math.sqrt(2.0 * min(point.loglik_variance, trial.loglik_variance))
-    return trial if surface.engine.exact or trial.loglik > point.loglik - slack else None
+    is_higher = trial.loglik > point.loglik - slack and trial.assured > point.assured - 2.0 * slack
+    return trial if surface.engine.exact or is_higher else None
 
 
 def calibrated(surface: Surface, z: Array) -> Point:

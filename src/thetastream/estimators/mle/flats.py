@@ -15,9 +15,17 @@ from thetastream.estimators.mle.uncertainty import SUSPECT, errors_of
 from thetastream.models.domains import Interval
 from thetastream.numerics.line_search import end_of_plateau, line, nearest_edge
 
+# How far particles are trusted on a log scale. A noise that rounding swallows leaves errors of
+# exactly zero, whose density is then far too high.
+_NEAR = 16.0
+
 
 def beyond_flats(
-    loglik: Callable[[Array], float], point: Point, domains: Sequence[Interval], least: float
+    loglik: Callable[[Array], float],
+    point: Point,
+    domains: Sequence[Interval],
+    least: float,
+    is_exact: bool,
 ) -> Array | None:
     """Return where to search again: a place that is higher by ``least``, or a promising one."""
     n_bounds = np.array([np.isfinite([d.lower, d.upper]).sum() for d in domains])
@@ -25,7 +33,8 @@ def beyond_flats(
     vague = ~(errors_of(point, np.zeros_like(bounded)) < np.where(bounded, SUSPECT, np.inf))
     axes = np.diag(np.where(bounded, 1.0, point.scale))
     directions = [(axes[j], bool(bounded[j])) for j in np.flatnonzero(vague)]
-    if vague.sum() > 1:  # a ridge or a saddle may run across several axes
+    is_joint = is_exact and vague.sum() > 1  # Monte Carlo error would hide the small gains
+    if is_joint:  # a ridge or a saddle may run across several axes
         values, vectors = np.linalg.eigh(point.curvature)
         across = vectors.T[(values < 1.0) & (np.abs(vectors).max(axis=0) < 0.99)]
         directions += [(vector * point.scale, False) for vector in across]
@@ -34,8 +43,10 @@ def beyond_flats(
         is_endless.append(True)
         for way in (direction, -direction):
             along = line(loglik, point.z, way)
-            t, height = end_of_plateau(along, point.loglik, least, is_log)
-            if height > point.loglik:
+            t, height = end_of_plateau(
+                along, point.assured, least, is_log, math.inf if is_exact else _NEAR
+            )
+            if height > point.assured:
                 return np.asarray(point.z + t * way)
             is_endless[-1] &= t == math.inf
     idle = np.zeros_like(vague)
@@ -43,7 +54,7 @@ def beyond_flats(
     idle |= vague & (n_bounds == 2)
     # Variances of zero are common, and independent. But one parameter may have switched another
     # off, as such a variance does its state's persistence, and only together can they do better.
-    if vague.sum() < 2 or not (idle | (vague & ~bounded)).any():
+    if not is_joint or not (idle | (vague & ~bounded)).any():
         return None
     z = np.where(idle, 0.0, point.z)
     for j in np.flatnonzero(vague & ~idle):

@@ -170,7 +170,7 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         trouble = not optimum.converged or np.any(identifiability)
         if trouble and not self._start.needs_data and has(self.model, HasGuess):
             other = self._from_guess(surface)
-            if other and (optimum.runaway or other.point.loglik > optimum.point.loglik):
+            if other and (optimum.runaway or other.point.assured > optimum.point.assured):
                 return other, batch.flags_of(surface, other)
         if optimum.runaway:
             diagnostics.warn_of([optimum.runaway])

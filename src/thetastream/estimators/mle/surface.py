@@ -1,5 +1,6 @@
 """The likelihood surface: the log-likelihood of a series held in memory, with its derivatives."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from thetastream.streaming.passes import Sweep
 
 # About how many passes a maximisation takes, for choosing a back end.
 PASSES_PER_SEARCH = 12
+_SOUND_ERROR = 3.0  # log units
 
 
 class Point(NamedTuple):
@@ -35,6 +37,14 @@ class Point(NamedTuple):
     noise: Array  # of the gradient, from Monte Carlo
     highest_term: float  # of any one observation
     warnings: dict[str, Warning]
+
+    @property
+    def assured(self) -> float:
+        """The log-likelihood, marked down if its Monte Carlo error is large.
+
+        Where the smaller of two particle filters collapses, their extrapolation is far too high.
+        """
+        return self.loglik - 3.0 * max(math.sqrt(self.loglik_variance) - _SOUND_ERROR, 0.0)
 
 
 def point_of(engine: Engine, state: Recursion) -> Point:
@@ -58,10 +68,10 @@ def point_of(engine: Engine, state: Recursion) -> Point:
 
 
 def height_of(point: Point | None, ceiling: float = np.inf) -> float:
-    """Return the log-likelihood; ``-inf`` if it is unsound, or a term passes ``ceiling``."""
+    """Return the assured log-likelihood; ``-inf`` if it is unsound or a term passes ``ceiling``."""
     if point is None or "unresolved" in point.warnings or point.highest_term > ceiling:
         return -np.inf
-    return point.loglik
+    return point.assured
 
 
 class Surface:

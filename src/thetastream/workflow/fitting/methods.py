@@ -132,9 +132,9 @@ def _best_optimum(
     optima = [optimum for optimum in optima if not optimum.runaway]
     # A grid that is too coarse can overstate the likelihood.
     optima = [s for s in optima if "unresolved" not in s.point.warnings] or optima
-    top = max(optima, key=lambda optimum: optimum.point.loglik).point
-    floor = top.loglik - _SAME - 4.0 * math.sqrt(top.loglik_variance)
-    level = [optimum for optimum in optima if optimum.point.loglik >= floor]
+    top = max(optima, key=lambda optimum: optimum.point.assured).point
+    floor = top.assured - _SAME - 4.0 * math.sqrt(top.loglik_variance)
+    level = [optimum for optimum in optima if optimum.point.assured >= floor]
     best = next((optimum for optimum in level if optimum.converged), level[0])
     if runaways:
         skipped += f" From {len(runaways)}, the likelihood rose without limit."
