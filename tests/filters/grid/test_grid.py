@@ -161,3 +161,12 @@ def test_refuses_what_it_cannot_integrate():
     chains = ts.models.ParallelAR1(2)
     with pytest.raises(ModelError, match="scalar state"):
         ts.filters.Grid(chains, dict.fromkeys(chains.parameters, 0.5)).run([[1.0, 2.0]])
+
+
+def test_a_noise_that_is_lost_in_rounding_gets_a_warning():
+    model, y = ts.models.LinearGaussianAR1(), [2.3, 1.1, 3.7]
+    params = {"phi": 0.5, "sigma_x": 1.0, "sigma_y": 1e-9}
+    exact = ts.filters.Kalman(model, params).run(y).loglik
+    assert abs(ts.filters.Grid(model, params, backend="numpy").run(y).loglik - exact) < 1e-5
+    with pytest.warns(ts.errors.EstimateWarning, match="lost in rounding"):
+        ts.filters.Grid(model, {**params, "sigma_y": 1e-17}, backend="numpy").run(y)

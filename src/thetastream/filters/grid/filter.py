@@ -30,6 +30,7 @@ from thetastream.filters.grid.lattice import (
     UNRESOLVED,
     Lattice,
     explain_no_mass,
+    is_too_fine,
     lattice_warnings,
     track_truncation,
 )
@@ -149,7 +150,7 @@ class LatticeSpec:
                 if not terms[0] > -np.inf:
                     return NO_MASS
                 s["stored"] = False
-                if imbalance > UNRESOLVED:
+                if imbalance > UNRESOLVED or is_too_fine(lattice):
                     s["first_unresolved"] = s["first_unresolved"] if s["n_unresolved"] else step.t
                     s["n_unresolved"] += 1
             if is_missing(y):

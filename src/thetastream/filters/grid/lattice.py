@@ -11,6 +11,7 @@ from thetastream.numerics.state import Record
 # For a normal integrand, an imbalance b between even and odd nodes means an error of b**4 / 8.
 BALANCED, UNRESOLVED = 2e-3, 0.1
 _TRUNCATED = 1e-3
+_FINEST = 1e-12
 
 
 class Lattice(NamedTuple):
@@ -27,6 +28,12 @@ class Lattice(NamedTuple):
     # A few moves and their log densities: the matrix is stale once those change.
     fingerprints: Array
     scalars: Record
+
+
+def is_too_fine(lattice: Lattice) -> bool:
+    """Tell whether the nodes are so close that rounding spoils their spacing."""
+    nodes = lattice.nodes
+    return bool(lattice.scalars[0]["n"] > 1 and nodes[1] - nodes[0] <= _FINEST * abs(nodes[0]))
 
 
 def track_truncation(lattice: Lattice, t: int) -> None:
@@ -53,7 +60,8 @@ def lattice_warnings(lattice: Lattice) -> Iterator[tuple[str, Warning]]:
             EstimateWarning(
                 f"The grid was too coarse at step {s['first_unresolved']} ({s['n_unresolved']} "
                 f"times so far) with max_nodes={len(lattice.nodes)}, so the likelihood is not "
-                "exact. Look for an outlier, raise max_nodes, or use particles."
+                "exact. Look for an outlier or a noise that is lost in rounding, raise max_nodes, "
+                "or use particles."
             ),
         )
     if s["n_truncated"]:
