@@ -78,7 +78,7 @@ def _escape(surface: Surface, point: Point, tolerance: float, least: float) -> O
         point,
         surface.domains,
         least,
-        surface.engine.exact,
+        surface.engine,
     )
     try:
         return None if z is None else _climb(surface, z, tolerance, ceiling)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from thetastream._types import Array
+from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.surface import Point
 from thetastream.estimators.mle.uncertainty import SUSPECT, errors_of
 from thetastream.models.domains import Interval
@@ -25,7 +26,7 @@ def beyond_flats(
     point: Point,
     domains: Sequence[Interval],
     least: float,
-    is_exact: bool,
+    engine: Engine,
 ) -> Array | None:
     """Return where to search again: a place that is higher by ``least``, or a promising one."""
     n_bounds = np.array([np.isfinite([d.lower, d.upper]).sum() for d in domains])
@@ -33,18 +34,19 @@ def beyond_flats(
     vague = ~(errors_of(point, np.zeros_like(bounded)) < np.where(bounded, SUSPECT, np.inf))
     axes = np.diag(np.where(bounded, 1.0, point.scale))
     directions = [(axes[j], bool(bounded[j])) for j in np.flatnonzero(vague)]
-    is_joint = is_exact and vague.sum() > 1  # Monte Carlo error would hide the small gains
-    if is_joint:  # a ridge or a saddle may run across several axes
+    is_joint = engine.exact and vague.sum() > 1  # Monte Carlo error would hide the small gains
+    # A ridge or a saddle may run across several axes. A grid is too slow at the far ends of those.
+    if is_joint and engine.name == "kalman":
         values, vectors = np.linalg.eigh(point.curvature)
         across = vectors.T[(values < 1.0) & (np.abs(vectors).max(axis=0) < 0.99)]
-        directions += [(vector * point.scale, False) for vector in across]
+        directions += [(v * point.scale, bool(bounded[np.abs(v) > 0.1].all())) for v in across]
     is_endless = []
     for direction, is_log in directions:
         is_endless.append(True)
         for way in (direction, -direction):
             along = line(loglik, point.z, way)
             t, height = end_of_plateau(
-                along, point.assured, least, is_log, math.inf if is_exact else _NEAR
+                along, point.assured, least, is_log, math.inf if engine.exact else _NEAR
             )
             if height > point.assured:
                 return np.asarray(point.z + t * way)
