@@ -79,6 +79,19 @@ def test_a_rate_and_a_mean_are_not_scaled_with_the_noise(unit):
     assert_allclose(result.loglik + 30 * np.log(unit), right, atol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_rounded_data_with_partial_rows_are_not_taken_for_a_runaway(unit):
+    model = LinearGaussian(
+        lambda p: Matrices(1.0, p.a**2, np.ones((2, 1)), p.b**2 * np.eye(2), diffuse=True),
+        {"a": POSITIVE, "b": POSITIVE},
+    )
+    y = np.round(np.c_[LEVEL, LEVEL + np.random.default_rng(1).normal(size=30)], 1)
+    y[0, 1] = y[9, 0] = np.nan
+    plain, scaled = fit(model, y), fit(model, unit * y)
+    assert scaled.verdict == "Converged."
+    assert_allclose(scaled.loglik + 57 * np.log(unit), plain.loglik, atol=1e-3)
+
+
 def test_a_search_leaves_a_plateau():
     model, start = FORMS["standard deviations"], {"a": 1e-12, "b": 2.0}
     right = dense_maximum(level_loglik, [0, 0])

@@ -121,7 +121,8 @@ def recursion_kernel(engine: Engine) -> Kernel:
             if not np.isfinite(term.values.sum() + term.curvature.sum()):
                 return NOT_FINITE
             s["count"] += 1
-            s["highest_term"] = max(s["highest_term"], term.values[0])
+            if term.values[0] != 0.0:  # as for a value that only pins down a diffuse state
+                s["highest_term"] = max(s["highest_term"], term.values[0])
             if s["count"] >= s["hold"] and score_accumulator.clip_score(term):
                 s["first_tempered"] = s["first_tempered"] if s["n_tempered"] else step.t
                 s["n_tempered"] += 1

@@ -18,7 +18,7 @@ def spike_level(surface: Surface, start: Point | None) -> float:
     A model's own density may lack its constant, so then the level is also well above every term at
     the ``start`` of the search.
     """
-    y, total = surface.data.y, _MARGIN
+    y, levels = surface.data.y, []
     if not surface.engine.exact and _pile(y) is None:
         return np.inf  # collapsed particles give spikes of their own
     for column in y.reshape(len(y), -1).T:
@@ -26,7 +26,10 @@ def spike_level(surface: Surface, start: Point | None) -> float:
         gaps = np.diff(values)
         if gaps.any():
             rounding = 1e-12 * float(np.abs(values).max())
-            total -= np.log(rounding if gaps.all() else max(float(gaps[gaps > 0].min()), rounding))
+            least = rounding if gaps.all() else max(float(gaps[gaps > 0].min()), rounding)
+            levels.append(-np.log(least))
+    # A row's term may cover only some of its components.
+    total = _MARGIN + (sum(max(level, 0.0) for level in levels) or max(levels, default=np.inf))
     if start is None or surface.engine.name == "kalman":
         return float(total)
     return max(float(total), start.highest_term + _RISE)
