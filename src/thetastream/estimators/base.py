@@ -1,5 +1,6 @@
 """The base of online estimators."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,10 @@ from thetastream.streaming.stream import MaxRows, Stream
 
 
 class OnlineEstimator(Stream[R]):
-    """A stream whose trace rows begin with the current estimate of every parameter."""
+    """A stream whose trace rows begin with the current estimate of every parameter.
+
+    If it runs a filter, they end with the means of the state and then its variances.
+    """
 
     def __init__(
         self,
@@ -44,7 +48,7 @@ class OnlineEstimator(Stream[R]):
         try:
             return self._space.mapping(self._latest_row()[: len(names)])
         except NotEnoughDataError:
-            return {name: self._start.given.get(name, np.nan) for name in names}
+            return self._space.mapping(self._first_theta())
 
     @documented()
     def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
@@ -61,7 +65,23 @@ class OnlineEstimator(Stream[R]):
         return Use(self._start.fixed)
 
     def _row_width(self, state: Any) -> int:
-        return len(self._space.names)
+        return len(self._space.names) + self._state_width(state)
+
+    def _state_width(self, state: Any) -> int:
+        """Return the length of the moments that end a row."""
+        return 2 * math.prod(self._law(state).shape) if self._has_state() else 0
+
+    def _filtered(self, outcome: Outcome) -> dict[str, Any]:
+        """Return the fields that come from the estimator's filter."""
+        if not self._has_state():
+            return {}
+        state, loglik = outcome.state, self._predictive_loglik(outcome.state)
+        moments = outcome.rows[:, -self._state_width(state) :]
+        mean, var = (m.reshape(-1, *self._law(state).shape).copy() for m in np.hsplit(moments, 2))
+        return {"mean": mean, "var": var, "predictive_loglik": None if np.isnan(loglik) else loglik}
+
+    def _first_theta(self) -> Array:
+        return np.array([self._start.given.get(name, np.nan) for name in self._space.names])
 
     def _first_update(self) -> str:
         """Say how much data the first update takes, and which options decide that."""
@@ -88,5 +108,6 @@ class OnlineEstimator(Stream[R]):
             "index": outcome.labels,
             "trace": trace,
             "fixed": tuple(self._start.fixed),
+            **self._filtered(outcome),
             **diagnostics.diagnose_trace(domains, trace, outcome.steps, self._start.free),
         }

@@ -31,6 +31,12 @@ class Estimate(Result):
         The log-likelihood at ``params``; None if the method does not evaluate it.
     loglik_stderr : float or None
         Its Monte Carlo standard error; None if it has no such error.
+    mean, var : ndarray or None
+        The filtered state at every one of ``steps``, ``(T,)`` or ``(T, d)``, from the estimator's
+        own filter. None unless the method is online and runs one.
+    predictive_loglik : float or None
+        That filter's sum of ``log p(y[t] | y[:t])``, each term at the parameters that it held
+        before ``y[t]``. It compares models on the same data, and needs no penalty for their size.
     converged : bool or None
         True if the score shows this to be a maximum of the likelihood, False if there is evidence
         that it is not, and None if the method cannot tell. ``verdict`` says it in words.
@@ -49,6 +55,9 @@ class Estimate(Result):
     stderr: Mapping[str, float] | None = None
     loglik: float | None = None
     loglik_stderr: float | None = None
+    mean: Array | None = None
+    var: Array | None = None
+    predictive_loglik: float | None = None
     converged: bool | None = None
     fixed: tuple[str, ...] = ()
     boundary: tuple[str, ...] = ()

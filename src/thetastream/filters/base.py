@@ -45,6 +45,11 @@ class FilterResult(Result):
 
     plot = plots.state
 
+    @property
+    def predictive_loglik(self) -> float | None:
+        """The sum of ``log p(y[t] | y[:t])``, which for a filter is ``loglik``."""
+        return self.loglik
+
     def _remarks(self) -> list[str]:
         return [f"Log-likelihood {self.loglik:.3f}"]
 

@@ -1,6 +1,6 @@
 """A model's conditional means and covariances, for the extended and unscented Kalman filters."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from thetastream.backend.forms import ranked_form
 from thetastream.errors import ModelError
 from thetastream.models import matrices
 from thetastream.models.matrices import Equation, as_matrix
-from thetastream.models.protocols import IsLinearGaussian, Step, function, has, require
+from thetastream.models.probing import probe
+from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, function, has, require
+
+if TYPE_CHECKING:
+    from thetastream.models.base import Model
 
 
 @runtime_checkable
@@ -150,3 +154,12 @@ def _applied(equation: Equation, x: Array, u: Array) -> tuple[Array, Array]:
         for j in range(len(x)):
             mean[i] += equation.matrix[i, j] * x[j]
     return mean, equation.cov
+
+
+def state_shape(model: "Model", p: Params, y: Numeric, step: Step) -> tuple[int, ...]:
+    """Return ``()`` or ``(d,)``, as the model's particles have it if it has any."""
+    if has(model, Filterable):
+        return probe(model, p, y, step).state_shape
+    if has(model, IsLinearGaussian):
+        return tuple(np.shape(function(model, "matrices")(p).transition)[:1])
+    return tuple(_called(model, "initial_moments", None, p, step)[0].shape)

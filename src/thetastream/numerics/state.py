@@ -54,3 +54,10 @@ def leaves(state: Any, path: str = "") -> Iterator[tuple[str, np.ndarray[Any, An
             yield from leaves(part, f"{path}.{name}" if path else str(name))
     else:
         raise TypeError(f"State {path!r} is a {type(state).__name__}; put scalars in a record.")
+
+
+def copied(state: T) -> T:
+    """Return a state that shares no memory with this one."""
+    if isinstance(state, tuple):
+        return getattr(state, "_make", tuple)(map(copied, state))  # type: ignore[return-value]
+    return state.copy()  # type: ignore[attr-defined, no-any-return]

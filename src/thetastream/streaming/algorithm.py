@@ -8,6 +8,7 @@ from thetastream._types import Array, Backend, Indices, Kernel, Rng
 from thetastream.data.batch import Batch, Cursor
 from thetastream.models.base import Model
 from thetastream.numerics.state import leaves
+from thetastream.streaming.laws import StateLaw
 
 R = TypeVar("R")
 
@@ -71,6 +72,18 @@ class Algorithm(ABC, Generic[R]):
     @abstractmethod
     def _result(self, outcome: Outcome) -> R:
         """Return the result, sharing no memory with the state."""
+
+    def _law(self, state: Any) -> StateLaw:
+        """Return the law of the present state, for ``state`` and ``predict``."""
+        raise NotImplementedError
+
+    def _predictive_loglik(self, state: Any) -> float:
+        """Return the sum of the filter's log-likelihood terms, or NaN if it has not been kept."""
+        raise NotImplementedError
+
+    def _has_state(self) -> bool:
+        """Tell whether there is a filter over the whole series, which the last two describe."""
+        return type(self)._law is not Algorithm._law
 
     def _prepare(self, state: Any, n: int) -> None:
         """Do in Python whatever the next ``n`` steps need."""

@@ -24,6 +24,7 @@ class Position(NamedTuple):
     unreviewed: Any = ()  # the first observations, until the model has looked at enough of them
     entropy: np.random.SeedSequence | None = None
     warned: frozenset[str] = frozenset()
+    recent: Batch | None = None  # the last rows, if they show how to label a forecast
 
 
 def with_failed_row_missing(position: Position, error: FilterError) -> Position:
@@ -52,6 +53,7 @@ def to_contents(position: Position) -> dict[str, Any]:
         "held": held and (join(held)._asdict(),),
         "unreviewed": position.unreviewed and (np.concatenate(position.unreviewed),),
         "run": run and _run_contents(run),
+        "recent": position.recent and position.recent._asdict(),
     }
 
 
@@ -65,6 +67,7 @@ def from_contents(contents: Mapping[str, Any], algorithm: Algorithm[Any]) -> Pos
         contents["unreviewed"],
         contents["entropy"],
         contents["warned"],
+        contents["recent"] and Batch(**contents["recent"]),
     )
 
 
@@ -90,6 +93,8 @@ def _resumed_run(contents: Mapping[str, Any], algorithm: Algorithm[Any], entropy
     run.rng.bit_generator.state = contents["generator"].bit_generator.state
     run.backend = contents["backend"] if algorithm.backend == "auto" else algorithm.backend
     trace = Trace(**contents["trace"])
+    if contents.get("lacks_state"):  # an estimator's rows did not yet end with it
+        trace = trace.widened(len(run.trace.latest))
     if trace.buffer.shape != (trace.n_kept, len(run.trace.latest)):
         raise ValueError(f"the trace has shape {trace.buffer.shape}")
     run.trace, run.last_time = trace, contents["last_time"]

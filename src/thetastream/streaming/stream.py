@@ -14,19 +14,23 @@ from typing import Any, Literal
 import numpy as np
 
 from thetastream._docstrings import documented
-from thetastream._options import whole_number
+from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Backend, Kernel, Seed
 from thetastream.backend.selection import WORTH_COMPILING_SECONDS, can_compile, check_backend
 from thetastream.data.batch import Batch, join
-from thetastream.errors import FilterError, NotEnoughDataError, warn
+from thetastream.errors import FilterError, ModelError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.missing_covariates import Use
+from thetastream.models.moments import state_shape
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.uneven import odd_gaps
 from thetastream.numerics.seeding import check_seed, generator, seed_sequence
 from thetastream.streaming.algorithm import Algorithm, Outcome, R
 from thetastream.streaming.checkpoint.saving import Saveable
+from thetastream.streaming.forecast import FORECAST_ARGUMENTS, FORECAST_STREAM, Forecast
+from thetastream.streaming.future import future_rows, recent_rows, steps_ahead, stream_history
 from thetastream.streaming.iterables import read_iterable
+from thetastream.streaming.laws import Ahead, Request, State, StateLaw, Unknown
 from thetastream.streaming.position import (
     Position,
     from_contents,
@@ -34,7 +38,7 @@ from thetastream.streaming.position import (
     with_failed_row_missing,
 )
 from thetastream.streaming.progress import Progress
-from thetastream.streaming.reader import REVIEWED_ROWS, is_array, read, read_one, review
+from thetastream.streaming.reader import REVIEWED_ROWS, example, is_array, read, read_one, review
 from thetastream.streaming.run import Run, Snapshot
 from thetastream.streaming.update_buffer import UpdateBuffer, is_plain
 
@@ -129,6 +133,47 @@ class Stream(Algorithm[R], Saveable):
         """
         self._feed(y, times, covariates, self._max_rows)
 
+    @property
+    def state(self) -> State:
+        """The ``mean`` and ``var`` of the present state, given the data so far."""
+        return self._present_law().moments()
+
+    @property
+    def predictive_loglik(self) -> float | None:
+        """The sum of ``log p(y[t] | y[:t])``, each term at the parameters held before ``y[t]``.
+
+        It is None if the run comes from a checkpoint that did not keep it.
+        """
+        run = self._filtering_run()
+        total = 0.0 if run is None else self._predictive_loglik(run.state)
+        return None if np.isnan(total) else total
+
+    @documented(FORECAST_ARGUMENTS)
+    def predict(
+        self,
+        horizon: int = 1,
+        *,
+        level: float = 0.95,
+        future_times: Any = None,
+        future_covariates: Any = None,
+        n_draws: int = 10_000,
+    ) -> Forecast:
+        """Forecast the next observations from the present state. The run is not disturbed.
+
+        A Kalman filter gives its own normal laws, and the other filters simulate. While the state
+        is unknown, the mean is NaN and the variance is infinite.
+
+        Parameters
+        ----------
+        n_draws
+            How many paths a simulated forecast has; never fewer than there are particles.
+        """
+        law, horizon = self._present_law(), whole_number("horizon", horizon)
+        cursor = self._settled.cursor._replace(n_rows=self.n_observations)
+        history = stream_history(self.model, self._use(), cursor, self._settled.recent)
+        future = future_rows(history, horizon, future_times, future_covariates)
+        return self._forecast(law, future, level, n_draws)
+
     def result(self) -> R:
         """Return the result so far. The stream can go on."""
         run = self._current_run()
@@ -162,6 +207,55 @@ class Stream(Algorithm[R], Saveable):
         if buffer is not None and buffer.count:
             return np.asarray(buffer.rows[buffer.count - 1])
         return (self._current_run() if buffer is None else buffer.run).trace.latest
+
+    def _filtering_run(self) -> Run | None:
+        """Return the run that holds the present state, or None if it cannot start yet."""
+        if not self._has_state():
+            raise ModelError(
+                f"{type(self).__name__} runs no filter over the whole series, so it has no present "
+                "state, forecast or predictive_loglik. Use OnlineMLE, OnlineEM or IOEM, or give "
+                "its params to a filter such as ts.filters.Kalman or Bootstrap, or to ts.forecast."
+            )
+        try:
+            return self._current_run() if self._buffer is None else self._buffer.run
+        except NotEnoughDataError:
+            return None
+
+    def _present_law(self) -> StateLaw:
+        if (run := self._filtering_run()) is not None:
+            return self._law(run.state)
+        if (data := self._some_data()) is None:
+            raise NotEnoughDataError(f"{type(self).__name__} has no state: the data are empty.")
+        theta = self._first_theta()
+        p = self._space.named(np.where(np.isnan(theta), self._space.centre(), theta))
+        return Unknown(theta, state_shape(self.model, p, *example(data)))
+
+    def _first_theta(self) -> Array:
+        """Return the parameters before a run can start, with NaN for those that are not known."""
+        return np.full(len(self._space.names), np.nan)
+
+    def _forecast(self, law: StateLaw, future: Batch, level: float, n_draws: int) -> Forecast:
+        n, run = self.n_observations, self._settled.run
+        request = Request(
+            self.model,
+            *steps_ahead(self.model, self._settled.cursor._replace(n_rows=n), future),
+            future.y.shape[1:],
+            real_number("level", level, 0.0, 1.0),
+            whole_number("n_draws", n_draws),
+            lambda: generator(self._settled.entropy, FORECAST_STREAM),
+        )
+        columns = (np.array(column, dtype=float) for column in zip(*law.ahead(request)))
+        return Forecast(
+            method=law.kind(request),
+            model=repr(self.model),
+            params=self._space.mapping(law.mean_theta()),
+            n_observations=n,
+            backend="numpy" if run is None else run.backend,
+            steps=n + np.arange(future.size),
+            index=future.labels,
+            level=request.level,
+            **dict(zip(Ahead._fields, columns)),
+        )
 
     def _contents(self) -> dict[str, Any]:
         return to_contents(self._position)
@@ -281,7 +375,10 @@ class Stream(Algorithm[R], Saveable):
         elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= _LONGEST_WAIT):
             run = self._replay(join(held), horizon, max_rows, batch)
             held = held if self._may_yet_compile(run, horizon) else None
-        self._position = Position(cursor, run, held, unreviewed, *self._position[4:])
+        recent = recent_rows(self._position.recent, chunk)
+        self._position = self._position._replace(
+            cursor=cursor, run=run, held=held, unreviewed=unreviewed, recent=recent
+        )
 
     def _may_yet_compile(self, run: Run, horizon: int) -> bool:
         short = horizon * run.row_cost < WORTH_COMPILING_SECONDS

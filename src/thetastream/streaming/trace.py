@@ -56,6 +56,14 @@ class Trace(NamedTuple):
             last_label = index[-1:].copy(deep=True)
         return Trace(buffer, n_kept + len(new), total, stride, rows[-1].copy(), labels, last_label)
 
+    def widened(self, width: int) -> "Trace":
+        """Return the trace with NaN in further columns."""
+        more = (0, width - len(self.latest))
+        buffer = np.pad(self.buffer, ((0, 0), more), constant_values=np.nan)
+        return self._replace(
+            buffer=buffer, latest=np.pad(self.latest, more, constant_values=np.nan)
+        )
+
     def table(self) -> tuple[Indices, Any, Array]:
         """Return the positions of the rows, their labels or None, and a copy of the rows."""
         steps, rows = np.arange(self.n_kept) * self.stride, self.buffer[: self.n_kept]

@@ -1,5 +1,6 @@
 """What the filters with a posterior over the parameters share."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -24,12 +25,19 @@ from thetastream.estimators.bayes.starting import (
 )
 from thetastream.filters.particle.parameter_particles import ParameterParticles
 from thetastream.filters.particle.step import SwarmSpec
-from thetastream.filters.particle.swarm import Swarm, explain_impossible, swarm_warnings
+from thetastream.filters.particle.swarm import (
+    Swarm,
+    explain_impossible,
+    swarm_law,
+    swarm_loglik,
+    swarm_warnings,
+)
 from thetastream.models.base import Model
 from thetastream.models.missing_covariates import Use
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import element, is_missing
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw, Weighted
 from thetastream.streaming.loop import OK
 from thetastream.streaming.stream import MaxRows, Stream
 
@@ -163,6 +171,15 @@ class BayesianFilter(Stream[FilteredPosterior]):
 
         return advance
 
+    def _law(self, state: BayesState) -> StateLaw:
+        law = swarm_law(state.swarm, state.particle_params.theta)
+        if isinstance(law, Weighted):
+            law.counted = functools.partial(in_series, state.series)
+        return law
+
+    def _predictive_loglik(self, state: BayesState) -> float:
+        return swarm_loglik(state.swarm)
+
     def _row_width(self, state: BayesState) -> int:
         return history.row_width(state.swarm, state.particle_params, state.moments)
 
@@ -241,7 +258,7 @@ class BayesianFilter(Stream[FilteredPosterior]):
             "fixed": tuple(self._prior.fixed),
             "notes": tuple(notes.values()),
             "collapsed": "posterior" in notes,
-            "log_evidence": float(swarm.scalars[0]["loglik"]),
+            "log_evidence": swarm_loglik(swarm),
         }
 
 

@@ -135,6 +135,11 @@ class FilteredPosterior(Posterior):
 
     plot = plots.posterior
 
+    @property
+    def predictive_loglik(self) -> float:
+        """The sum of ``log p(y[t] | y[:t])``, which for a posterior is ``log_evidence``."""
+        return self.log_evidence
+
     @documented()
     def to_arviz(self, n_draws: int | None = None, *, seed: Seed = 0) -> Any:
         """Return equally weighted draws as one chain of ArviZ data.

@@ -37,6 +37,14 @@ from thetastream.streaming.stream import MaxRows
 short_loops(__name__)
 
 
+class PairwiseResult(FilterResult):
+    """A result whose ``loglik`` is the pairwise one."""
+
+    @property
+    def predictive_loglik(self) -> None:
+        """None, since a pair's term is no prediction from the whole past."""
+
+
 @documented(FILTER_ARGUMENTS, SEGMENT_ARGUMENTS)
 class PairwiseKalman(SegmentLikelihood[FilterResult]):
     """The exact pairwise likelihood of a model that has linear-Gaussian ``matrices``.
@@ -157,7 +165,7 @@ class PairwiseKalman(SegmentLikelihood[FilterResult]):
     def _result(self, outcome: Outcome) -> FilterResult:
         shape = outcome.state.smoother.x.shape[:-1]
         mean, var = (part.reshape(-1, *shape) for part in np.hsplit(outcome.rows[:, 1:], 2))
-        return FilterResult(
+        return PairwiseResult(
             **self._describe(outcome),
             loglik=float(outcome.state.scalars[0]["loglik"]),
             loglik_terms=outcome.rows[:, 0].copy(),

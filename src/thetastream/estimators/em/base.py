@@ -9,7 +9,7 @@ At each observation:
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.estimators.base import OnlineEstimator
 from thetastream.estimators.em.averaging import MAX_CHUNK, record_iterate
-from thetastream.estimators.em.parts import READY, Averaging, Source
+from thetastream.estimators.em.parts import READY, Averaging, FilteredSource, Source
 from thetastream.estimators.result import Estimate
 from thetastream.models.base import Model
 from thetastream.models.maximization import check_maximizer, maximizer
@@ -33,6 +33,7 @@ from thetastream.numerics.arrays import assign, fill
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.weights import total_of
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
 from thetastream.streaming.stream import MaxRows
@@ -177,6 +178,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         layout, unpack = Layout(*state.layout.tolist()), self._space.unpack
         collect = self._source.kernel(layout)
         absorb = self._averaging.kernel(maximizer(self.model, layout))
+        report = self._filter.reporter() if self._has_state() else _report_nothing
 
         def advance(state: EMState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
             theta, flat, constraints = state.theta, state.flat, state.constraints
@@ -187,8 +189,10 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
                 status = OK if np.isfinite(total_of(flat)) else NOT_FINITE
                 if status == OK and absorb(state.averaging, flat, theta, constraints):  # 2
                     record_iterate(theta, state.estimate, state.scalars, step.t)  # 3
-            assign(row[: len(theta)], state.estimate)
-            assign(row[len(theta) :], state.averaging.step_sizes)
+            k = len(theta)
+            assign(row[:k], state.estimate)
+            assign(row[k : 2 * k], state.averaging.step_sizes)
+            report(state.source, row[2 * k :])
             return status
 
         return advance
@@ -197,7 +201,20 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         self._averaging.prepare(state.averaging, n)
 
     def _row_width(self, state: EMState) -> int:
-        return 2 * len(state.theta)
+        return len(state.theta) + super()._row_width(state)
+
+    def _has_state(self) -> bool:
+        return isinstance(self._source, FilteredSource)
+
+    @property
+    def _filter(self) -> FilteredSource:
+        return cast(FilteredSource, self._source)
+
+    def _law(self, state: EMState) -> StateLaw:
+        return self._filter.law(state.source, state.theta)
+
+    def _predictive_loglik(self, state: EMState) -> float:
+        return self._filter.loglik(state.source)
 
     def _numpy_seconds(self, state: EMState) -> float:
         n_free = len(self._start.free)
@@ -230,3 +247,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
             n_updates=int(state.scalars[0]["n_updates"]),
             n_averaged=int(state.scalars[0]["n_averaged"]),
         )
+
+
+def _report_nothing(state: Any, out: Array) -> None:
+    return

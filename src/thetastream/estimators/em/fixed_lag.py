@@ -16,14 +16,22 @@ import numpy as np
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.data.batch import Batch
-from thetastream.estimators.em.parts import READY, Source
+from thetastream.estimators.em.parts import READY, FilteredSource
 from thetastream.filters.particle.step import SwarmSpec
-from thetastream.filters.particle.swarm import Swarm, explain_impossible, swarm_warnings
+from thetastream.filters.particle.swarm import (
+    Swarm,
+    explain_impossible,
+    swarm_law,
+    swarm_loglik,
+    swarm_warnings,
+    write_moments,
+)
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import Step, function
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout, statistics_adder
 from thetastream.numerics.arrays import is_missing, reorder, store
 from thetastream.numerics.state import Record, record
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 
 
@@ -37,7 +45,7 @@ class FixedLagState(NamedTuple):
     scalars: Record
 
 
-class FixedLag(Source):
+class FixedLag(FilteredSource):
     """At step ``t``, the statistics of step ``t - lag`` under the current weighted particles.
 
     A longer lag has less bias, and more variance because the paths coalesce. A step with no
@@ -105,6 +113,18 @@ class FixedLag(Source):
             return status
 
         return collect
+
+    def law(self, state: FixedLagState, theta: Array) -> StateLaw:
+        return swarm_law(state.swarm, theta)
+
+    def loglik(self, state: FixedLagState) -> float:
+        return swarm_loglik(state.swarm)
+
+    def reporter(self) -> Kernel:
+        def report(state: FixedLagState, out: Array) -> None:
+            write_moments(state.swarm, out)
+
+        return report
 
     def numpy_seconds(self, state: FixedLagState) -> float:
         return 1.5 * self.spec.numpy_seconds(state.swarm) + 1e-9 * state.paths.size

@@ -24,9 +24,10 @@ from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.estimators.em.paris import near_observation, new_gap
-from thetastream.estimators.em.parts import READY, Source
+from thetastream.estimators.em.parts import READY, FilteredSource
 from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, kalman_step
+from thetastream.filters.kalman.laws import KalmanLaw, write_belief
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
@@ -36,6 +37,7 @@ from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
 from thetastream.numerics.arrays import add_to, as_rows, assign, is_missing
 from thetastream.numerics.linalg import multiply, multiply_into, square_root, triangularize
 from thetastream.numerics.state import Record
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 
 short_loops(__name__)
@@ -55,9 +57,10 @@ class ForwardState(NamedTuple):
     starts: Array
     scalars: Record
     start: diffuse.Start
+    loglik: Array  # of one element
 
 
-class ForwardKalman(Source):
+class ForwardKalman(FilteredSource):
     """The statistics of :class:`Paris`, without Monte Carlo error."""
 
     functions = ("sample_transition",)
@@ -86,6 +89,7 @@ class ForwardKalman(Source):
             np.zeros((*probe.state_shape, 2 * d * n)),
             new_gap(self.longest_gap),
             diffuse.start_of(system, diffuse.may_open(self.model), wide=False),
+            np.zeros(1),
         )
 
     def kernel(self, layout: Layout) -> Kernel:
@@ -104,7 +108,7 @@ class ForwardKalman(Source):
             has_past = step.t > 0 and not state.start.counts[diffuse.OPEN]
             before = _last_law(state)
             observation = matrices.observation_equation(system)
-            log_density, _ = predict_and_observe(
+            log_density, log_jacobian = predict_and_observe(
                 belief,
                 state.start,
                 transition,
@@ -116,6 +120,7 @@ class ForwardKalman(Source):
             )
             if np.isnan(log_density):
                 return NO_DENSITY
+            state.loglik[0] += log_density + log_jacobian
             if state.start.counts[diffuse.OPEN]:
                 return OK
             used, values = near_observation(state.scalars, y), np.zeros(state.coefficients.shape)
@@ -149,6 +154,18 @@ class ForwardKalman(Source):
             return READY if used else OK
 
         return collect
+
+    def law(self, state: ForwardState, theta: Array) -> StateLaw:
+        return KalmanLaw(theta, state.belief, state.start, state.points.shape[:-1])
+
+    def loglik(self, state: ForwardState) -> float:
+        return float(state.loglik[0])
+
+    def reporter(self) -> Kernel:
+        def report(state: ForwardState, out: Array) -> None:
+            write_belief(state.belief, out)
+
+        return report
 
     def numpy_seconds(self, state: ForwardState) -> float:
         return 3e-4 + 2e-6 * state.starts.size

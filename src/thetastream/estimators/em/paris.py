@@ -15,7 +15,7 @@ from typing import NamedTuple
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.data.batch import Batch
-from thetastream.estimators.em.parts import READY, Source
+from thetastream.estimators.em.parts import READY, FilteredSource
 from thetastream.filters.particle.paris import (
     ParisParticles,
     backward_average,
@@ -25,12 +25,19 @@ from thetastream.filters.particle.paris import (
     remove_mean,
 )
 from thetastream.filters.particle.step import SwarmSpec
-from thetastream.filters.particle.swarm import explain_impossible, swarm_warnings
+from thetastream.filters.particle.swarm import (
+    explain_impossible,
+    swarm_law,
+    swarm_loglik,
+    swarm_warnings,
+    write_moments,
+)
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import HasTransitionDensity, Step, function, require
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
 from thetastream.numerics.arrays import add_to, is_missing
 from thetastream.numerics.state import Record, record
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 
 
@@ -55,7 +62,7 @@ def near_observation(scalars: Record, y: Numeric) -> bool:
     return bool(s["gap"] <= s["longest_gap"])
 
 
-class Paris(Source):
+class Paris(FilteredSource):
     """At each step, the change in the smoothed sum of all statistics so far.
 
     That is the new step's statistics plus the revision of every earlier one, so there is no lag
@@ -105,6 +112,18 @@ class Paris(Source):
             return READY
 
         return collect
+
+    def law(self, state: ParisState, theta: Array) -> StateLaw:
+        return swarm_law(state.linked.swarm, theta)
+
+    def loglik(self, state: ParisState) -> float:
+        return swarm_loglik(state.linked.swarm)
+
+    def reporter(self) -> Kernel:
+        def report(state: ParisState, out: Array) -> None:
+            write_moments(state.linked.swarm, out)
+
+        return report
 
     def numpy_seconds(self, state: ParisState) -> float:
         n_sums = len(state.linked.sums)

@@ -16,6 +16,7 @@ from thetastream.models.maximization import Maximizer
 from thetastream.models.probing import Probe
 from thetastream.models.statistics import Layout
 from thetastream.streaming.algorithm import default_cost, default_explanation
+from thetastream.streaming.laws import StateLaw
 
 # What a source returns when it has written statistics; OK means that it has none this time.
 READY = -1
@@ -101,6 +102,22 @@ class Source(ABC):
     def warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
         """Yield pairs of a key and a warning about the run so far. Each key is issued once."""
         return ()
+
+
+class FilteredSource(Source):
+    """A source that runs a filter over the whole series, which gives the estimator its state."""
+
+    @abstractmethod
+    def law(self, state: Any, theta: Array) -> StateLaw:
+        """Return the law of the present state."""
+
+    @abstractmethod
+    def loglik(self, state: Any) -> float:
+        """Return the sum of the filter's log-likelihood terms."""
+
+    @abstractmethod
+    def reporter(self) -> Kernel:
+        """Return ``report(state, out)``, which writes the state's means and then its variances."""
 
 
 class Averaging(ABC):

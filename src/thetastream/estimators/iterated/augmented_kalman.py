@@ -37,6 +37,7 @@ from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import assign
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.passes import Sweep
 from thetastream.streaming.reader import example
@@ -188,10 +189,17 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
         def advance(state: AugmentedState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
             law = state.joint
             status: int = filter_step(law, y, step, rng, row)
-            assign(row, joint.parameters_at(law.mean, law.particle_params))
+            assign(row[: len(state.start)], joint.parameters_at(law.mean, law.particle_params))
+            joint.write_state(law, row[len(state.start) :])
             return status
 
         return advance
+
+    def _law(self, state: AugmentedState) -> StateLaw:
+        return joint.JointLaw(state.joint)
+
+    def _predictive_loglik(self, state: AugmentedState) -> float:
+        return float(state.joint.scalars[0]["loglik"])
 
     def _kernel_size(self) -> float:
         return 1.4

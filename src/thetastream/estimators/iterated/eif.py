@@ -21,8 +21,11 @@ import numpy as np
 from thetastream._docstrings import documented
 from thetastream._types import Kernel, Rng
 from thetastream.data.batch import Batch
+from thetastream.errors import ModelError
 from thetastream.estimators.iterated.base import IteratedFilter, IteratedState
 from thetastream.estimators.iterated.online_eif import OnlineEIF
+from thetastream.streaming.forecast import Forecast
+from thetastream.streaming.laws import State
 from thetastream.streaming.passes import Sweep
 from thetastream.streaming.stream import ONE_OBSERVATION
 
@@ -84,6 +87,30 @@ class EIF(IteratedFilter):
             return self._pass_state.data.size
         return 0 if self._stream is None else self._stream.n_observations
 
+    @property
+    def state(self) -> State:
+        """The ``mean`` and ``var`` of the present state, in the single online pass."""
+        return self._filtering().state
+
+    @property
+    def predictive_loglik(self) -> float | None:
+        """The single online pass's sum of ``log p(y[t] | y[:t])``."""
+        return self._filtering().predictive_loglik
+
+    @documented(OnlineEIF.predict)
+    def predict(
+        self,
+        horizon: int = 1,
+        *,
+        level: float = 0.95,
+        future_times: Any = None,
+        future_covariates: Any = None,
+        n_draws: int = 10_000,
+    ) -> Forecast:
+        """Forecast the next observations of the single online pass."""
+        future = {"future_times": future_times, "future_covariates": future_covariates}
+        return self._filtering().predict(horizon, level=level, n_draws=n_draws, **future)
+
     @documented(ONE_OBSERVATION)
     def update(self, y: Any, *, time: Any = None, covariates: Any = None) -> None:
         """Take in one observation of the single online pass."""
@@ -116,6 +143,14 @@ class EIF(IteratedFilter):
 
     def _active_stream(self) -> OnlineEIF | None:
         return self._stream if self._pass_state is None else None
+
+    def _filtering(self) -> OnlineEIF:
+        if self._pass_state is not None:
+            raise ModelError(
+                "This EIF has made whole passes, so it has no present state. Give its result to "
+                "ts.forecast or ts.smooth, or stream into a new EIF."
+            )
+        return self._online()
 
     def _online(self) -> OnlineEIF:
         if self._pass_state is not None:

@@ -24,7 +24,12 @@ from thetastream.estimators.iterated.random_walk import RandomWalk, Schedule, sc
 from thetastream.estimators.iterated.result import PerturbedEstimate
 from thetastream.estimators.iterated.sizes import UNIT_ROWS, Sizes, is_real
 from thetastream.filters.particle.parameter_particles import jitter, write_point
-from thetastream.filters.particle.swarm import swarm_warnings
+from thetastream.filters.particle.swarm import (
+    swarm_law,
+    swarm_loglik,
+    swarm_warnings,
+    write_moments,
+)
 from thetastream.models.base import Model
 from thetastream.models.protocols import Step
 from thetastream.numerics.linalg import ridge_cholesky
@@ -32,6 +37,7 @@ from thetastream.numerics.state import Record, record
 from thetastream.schedules import Power
 from thetastream.schedules import Schedule as ArraySchedule
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.stream import MaxRows
 
@@ -163,9 +169,16 @@ class OnlineEIF(OnlineEstimator[PerturbedEstimate]):
                 for j in range(len(estimate)):
                     estimate[j] += weight * (work.mean[j] - estimate[j])
             write_point(work.particle_params, estimate, row)
+            write_moments(work.swarm, row[len(state.start) :])
             return status
 
         return advance
+
+    def _law(self, state: OnlineState) -> StateLaw:
+        return swarm_law(state.filter.swarm, state.filter.particle_params.theta)
+
+    def _predictive_loglik(self, state: OnlineState) -> float:
+        return swarm_loglik(state.filter.swarm)
 
     def _numpy_seconds(self, state: OnlineState) -> float:
         return 3.0 * self._walk.spec.numpy_seconds(state.filter.swarm)

@@ -40,9 +40,12 @@ from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
 from thetastream.estimators.rescaling import unless_invalid
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
+from thetastream.models.moments import state_shape
 from thetastream.models.protocols import HasGuess, has
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
+from thetastream.streaming.reader import example
 from thetastream.streaming.stream import MaxRows
 
 _BLOCK_SIZE = 100
@@ -114,6 +117,7 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     """
 
     _keeps_pairs = False
+    _state_shape: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -150,6 +154,7 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
             check_enough(opening, self._start.free)
         theta = self._start.vector(opening.y)
         engine = first_suitable(self._engines, self._space.named(theta), opening)
+        self._state_shape = state_shape(self.model, self._space.named(theta), *example(opening))
         scorer = engine.scorer(opening, theta)
         surface = Surface(engine, opening, theta, self._start.fixed, rng, self.backend, scorer)
         optimum, identifiability = self._pilot(surface)
@@ -208,7 +213,13 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         return recursion.recursion_kernel(self._engine(state))
 
     def _row_width(self, state: Recursion) -> int:
-        return 2 * len(self._space.names)
+        return len(self._space.names) + super()._row_width(state)
+
+    def _law(self, state: Recursion) -> StateLaw:
+        return self._engine(state).law(state.engine, state.bank[0], self._state_shape)
+
+    def _predictive_loglik(self, state: Recursion) -> float:
+        return float(state.scalars[0]["predictive_loglik"])
 
     def _numpy_seconds(self, state: Recursion) -> float:
         # A particle pilot's passes count, so that a run whose pilot was compiled stays compiled.
@@ -240,6 +251,7 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
             trace=trace,
             engine=engine.name,
             stderr_trace=ending_at(errors, fields["stderr"]),
+            **self._filtered(outcome),
             **fields,
         )
 

@@ -99,6 +99,7 @@ def new_recursion(
             n_tempered=0,
             first_tempered=-1,
             highest_term=-np.inf,
+            predictive_loglik=0.0,
         ),
     )
 
@@ -117,8 +118,8 @@ def fill_bank(
 
 
 def recursion_kernel(engine: Engine) -> Kernel:
-    """Return the step for the shell. A row, unless it is empty, gets the estimate and errors."""
-    score = engine.kernel()
+    """Return the step. A row, unless it is empty, gets the estimate, its errors and the state."""
+    score, report = engine.kernel(), engine.reporter()
 
     def advance(state: Recursion, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
         s, term, sums = state.scalars[0], state.term, state.sums
@@ -129,6 +130,7 @@ def recursion_kernel(engine: Engine) -> Kernel:
             if not np.isfinite(term.values.sum() + term.curvature.sum()):
                 return NOT_FINITE
             s["count"] += 1
+            s["predictive_loglik"] += term.values[0]
             if s["count"] <= s["n_measured"]:
                 fill(term.curvature.ravel(), 0.0)
             if term.values[0] != 0.0:  # as for a value that only pins down a diffuse state
@@ -143,8 +145,11 @@ def recursion_kernel(engine: Engine) -> Kernel:
                 if s["count"] >= s["hold"]:
                     _newton_update(state)
                 score_accumulator.close_block(sums, s["retention"])
-        for i in range(len(row) // 2):
-            row[i], row[len(row) // 2 + i] = state.bank[0, i], state.stderr[i]
+        if len(row) > 0:
+            k = len(state.stderr)
+            for i in range(k):
+                row[i], row[k + i] = state.bank[0, i], state.stderr[i]
+            report(state.engine, row[2 * k :])
         return status
 
     return advance

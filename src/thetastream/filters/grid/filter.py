@@ -31,8 +31,10 @@ from thetastream.filters.grid.lattice import (
     Lattice,
     explain_no_mass,
     is_too_fine,
+    lattice_law,
     lattice_warnings,
     track_truncation,
+    write_lattice,
 )
 from thetastream.filters.grid.regridding import regridder, stayer
 from thetastream.models import protocols
@@ -43,8 +45,8 @@ from thetastream.models.protocols import Step, has, require
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import fill, is_missing
 from thetastream.numerics.state import Record, record
-from thetastream.numerics.weights import weighted_mean, weighted_variance
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
 from thetastream.streaming.stream import MaxRows
@@ -253,15 +255,17 @@ class Grid(Filter[GridResult]):
             lattice = state.lattice
             status: int = integrate(lattice, state.thetas, state.constants, y, step, rng, row[:1])
             state.scalars[0]["loglik"] += row[0]
-            n = lattice.scalars[0]["n"]
-            nodes, weights = lattice.nodes[:n], lattice.weights[0][:n]
-            row[1], row[2], row[3] = n, np.nan, np.inf
-            if n > 0:
-                row[2] = weighted_mean(weights, nodes)
-                row[3] = weighted_variance(weights, nodes, row[2])
+            row[1] = lattice.scalars[0]["n"]
+            write_lattice(lattice, row[2:])
             return status
 
         return advance
+
+    def _law(self, state: GridState) -> StateLaw:
+        return lattice_law(state.lattice, self._theta)
+
+    def _predictive_loglik(self, state: GridState) -> float:
+        return float(state.scalars[0]["loglik"])
 
     def _row_width(self, state: GridState) -> int:
         return 4

@@ -3,10 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from thetastream._types import Array, Indices
 from thetastream.errors import EstimateWarning
 from thetastream.numerics.arrays import fill
 from thetastream.numerics.state import Record
+from thetastream.numerics.weights import weighted_mean, weighted_variance
+from thetastream.streaming.laws import StateLaw, Unknown, Weighted
 
 # For a normal integrand, an imbalance b between even and odd nodes means an error of b**4 / 8.
 BALANCED, UNRESOLVED = 2e-3, 0.1
@@ -49,6 +53,22 @@ def track_truncation(lattice: Lattice, t: int) -> None:
             s["first_truncated"] = s["first_truncated"] if s["n_truncated"] else t
             s["n_truncated"] += 1
             fill(touched, 0.0)
+
+
+def write_lattice(lattice: Lattice, out: Array) -> None:
+    """Write the mean and the variance of the first member's state."""
+    n = lattice.scalars[0]["n"]
+    out[0], out[1] = np.nan, np.inf
+    if n > 0:
+        nodes, weights = lattice.nodes[:n], lattice.weights[0][:n]
+        out[0] = weighted_mean(weights, nodes)
+        out[1] = weighted_variance(weights, nodes, out[0])
+
+
+def lattice_law(lattice: Lattice, theta: Array) -> StateLaw:
+    """Return the law of the first member's state."""
+    n = lattice.scalars[0]["n"]
+    return Weighted(theta, lattice.nodes[:n], lattice.weights[0, :n]) if n else Unknown(theta, ())
 
 
 def lattice_warnings(lattice: Lattice) -> Iterator[tuple[str, Warning]]:

@@ -25,16 +25,19 @@ from thetastream.data.batch import Batch
 from thetastream.errors import NotEnoughDataError
 from thetastream.filters.base import FILTER_ARGUMENTS, Filter, FilterResult
 from thetastream.filters.kalman import diffuse, gaussian, smoother
-from thetastream.filters.kalman.system import checked_matrices, has_scalar_state, transform_of
+from thetastream.filters.kalman.laws import KalmanLaw
+from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
+from thetastream.models.moments import state_shape
 from thetastream.models.parameters import format_values
 from thetastream.models.protocols import IsLinearGaussian, Step, require
 from thetastream.numerics.arrays import is_missing
 from thetastream.numerics.state import Record, record, shapes_of, with_shapes
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
-from thetastream.streaming.reader import read
+from thetastream.streaming.reader import example, read
 from thetastream.streaming.stream import MaxRows
 
 NO_DENSITY = 1
@@ -197,7 +200,7 @@ class Kalman(Filter[KalmanResult]):
             observation,
             gaussian.new_belief(matrices.initial_law(system)),
             gaussian.new_evidence(*observation.matrix.shape),
-            record(loglik=0.0, scalar_state=has_scalar_state(self.model, p, opening)),
+            record(loglik=0.0, scalar_state=state_shape(self.model, p, *example(opening)) == ()),
             diffuse.start_of(system, diffuse.may_open(self.model)),
         )
 
@@ -222,6 +225,13 @@ class Kalman(Filter[KalmanResult]):
             return NO_DENSITY if np.isnan(term) else OK
 
         return advance
+
+    def _law(self, state: KalmanState) -> StateLaw:
+        shape = () if state.scalars[0]["scalar_state"] else (len(state.belief.cov),)
+        return KalmanLaw(self._theta, state.belief, state.start, shape)
+
+    def _predictive_loglik(self, state: KalmanState) -> float:
+        return float(state.scalars[0]["loglik"])
 
     def _row_width(self, state: KalmanState) -> int:
         d = len(state.belief.cov)

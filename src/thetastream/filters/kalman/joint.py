@@ -8,7 +8,8 @@ With the law ``N(m, L L')``, and ``e`` standard normal:
 4. Condition ``e`` on ``y`` as the Kalman filter would, and map the result back through ``L``.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,27 +20,26 @@ from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import kalman_step
+from thetastream.filters.kalman.laws import KalmanLaw, NormalLaw
 from thetastream.filters.kalman.linearization import Linear, linearizer
-from thetastream.filters.kalman.system import (
-    checked_matrices,
-    has_scalar_state,
-    transform_of,
-)
+from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.filters.particle.parameter_particles import (
     ParameterParticles,
+    constrain,
     new_parameter_particles,
     write_point,
 )
 from thetastream.models import matrices
 from thetastream.models.base import Model
-from thetastream.models.moments import HasMoments, check_moments, moments_of
+from thetastream.models.moments import HasMoments, check_moments, moments_of, state_shape
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, function, has
 from thetastream.models.substeps import count_substeps, stepping, substep
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import assign, element, is_missing
 from thetastream.numerics.linalg import multiply, ridge_cholesky
-from thetastream.numerics.state import Record, record
+from thetastream.numerics.state import Record, copied, record
+from thetastream.streaming.laws import Ahead, Request, State
 from thetastream.streaming.loop import OK
 from thetastream.streaming.reader import example
 
@@ -86,7 +86,7 @@ def new_joint(
         # Free parameters learn nothing while the start is open, and a wide one may never close.
         law = matrices.initial_law(system)
         start = diffuse.start_of(system, diffuse.may_open(model), wide=not f)
-        d, scalar = len(law.cov), has_scalar_state(model, p, data)
+        d, scalar = len(law.cov), state_shape(model, p, *example(data)) == ()
     if not all(-d <= row < d for row in plan.accumulators):
         raise ModelError(f"{space.owner}.accumulators names a row beyond its {d} states.")
     return Joint(
@@ -144,6 +144,58 @@ def joint_step(model: Model, state: Joint) -> Kernel:
         return OK if np.isfinite(term + joint.mean.sum() + joint.cov.sum()) else DIVERGED
 
     return advance
+
+
+def write_state(joint: Joint, out: Array) -> None:
+    """Write the ``d`` means of the state, and then its ``d`` variances."""
+    d = len(joint.opening.cov)
+    for i in range(d):
+        is_known = not joint.opening.diffuse[i, i] > 0.0
+        out[i] = joint.mean[i] if is_known else np.nan
+        out[d + i] = joint.cov[i, i] if is_known else np.inf
+
+
+@dataclass
+class JointLaw(NormalLaw):
+    """The law of a ``Joint``'s state. Its forecasts allow for the spread of any free parameters."""
+
+    joint: Joint
+
+    def __post_init__(self) -> None:
+        self.theta = parameters_at(self.joint.mean, self.joint.particle_params)
+
+    def moments(self) -> State:
+        d = len(self.joint.opening.cov)
+        write_state(self.joint, out := np.empty(2 * d))
+        return State(*(out if self.joint.scalars[0]["scalar_state"] else out.reshape(2, d)))
+
+    def _stays_normal(self, request: Request) -> bool:
+        follows_time = request.is_even or has(request.model, HasMoments)
+        return super()._stays_normal(request._replace(is_even=follows_time))
+
+    def _normal_ahead(self, request: Request) -> Iterator[Ahead]:
+        model, joint = request.model, copied(self.joint)
+        if joint.start.counts[diffuse.OPEN]:
+            yield from KalmanLaw(self.theta, joint.opening, joint.start, self.shape).ahead(request)
+            return
+        advance, own = joint_step(model, joint), moments_of(model, self.shape == ())
+        observe = _linearized(own.observation, ParameterSpace(model).unpack)
+        for step in request.steps:
+            _forget(joint)
+            advance(joint, np.nan, step, None, np.empty(0))
+            mean, slopes, cov = observe(joint, step)[1]
+            var = (slopes**2).sum(axis=1) + np.diag(cov)
+            yield Ahead.normal(mean, var, JointLaw(joint).moments(), request)
+
+    def _sample(self, rng: Rng, n: int) -> tuple[Array, Array]:
+        joint, d = self.joint, len(self.joint.opening.cov)
+        noise = ridge_cholesky(joint.cov) @ rng.standard_normal((len(joint.mean), n))
+        points = joint.mean[:, None] + noise
+        if not len(joint.drift):
+            return self.theta, points
+        theta = np.repeat(self.theta[:, None], n, axis=1)
+        constrain(joint.particle_params._replace(z=points[d:], theta=theta))
+        return theta, points[:d]
 
 
 def parameters_at(point: Array, particle_params: ParameterParticles) -> Array:

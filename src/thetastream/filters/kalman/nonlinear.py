@@ -18,6 +18,7 @@ from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.state import Record
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.stream import MaxRows
 
 short_loops(__name__)
@@ -59,6 +60,12 @@ class GaussianFilter(Filter[KalmanResult]):
             return status
 
         return advance
+
+    def _law(self, state: Joint) -> StateLaw:
+        return joint.JointLaw(state)
+
+    def _predictive_loglik(self, state: Joint) -> float:
+        return float(state.scalars[0]["loglik"])
 
     def _row_width(self, state: Joint) -> int:
         return 1 + len(state.mean) + state.cov.size

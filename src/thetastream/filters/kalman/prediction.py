@@ -1,4 +1,4 @@
-"""Exact predictions of a linear-Gaussian model's observations, for residuals and forecasts."""
+"""Exact predictions of a linear-Gaussian model's observations, for residuals."""
 
 from dataclasses import dataclass
 

@@ -7,10 +7,8 @@ from thetastream.data.batch import Batch
 from thetastream.errors import DataError
 from thetastream.models import matrices
 from thetastream.models.base import Model
-from thetastream.models.probing import probe
-from thetastream.models.protocols import Filterable, function, has
+from thetastream.models.protocols import function
 from thetastream.models.uneven import check_unit_steps
-from thetastream.streaming.reader import example
 
 
 def transform_of(model: Model) -> Kernel:
@@ -38,10 +36,3 @@ def checked_matrices(model: Model, p: Params, data: Batch | None = None) -> matr
     if data is not None:
         check_unit_steps(model, data)
     return system
-
-
-def has_scalar_state(model: Model, p: Params, opening: Batch) -> bool:
-    """Tell whether the model's particles are ``(n,)``, so that all filters shape results alike."""
-    if has(model, Filterable):
-        return probe(model, p, *example(opening)).state_shape == ()
-    return np.ndim(function(model, "matrices")(p).transition) == 0

@@ -25,6 +25,8 @@ from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import (
     Swarm,
     explain_impossible,
+    swarm_law,
+    swarm_loglik,
     swarm_warnings,
     write_moments,
 )
@@ -36,6 +38,7 @@ from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import fill
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.reader import example
@@ -127,6 +130,12 @@ class ParticleFilter(Filter[ParticleResult]):
 
         return advance
 
+    def _law(self, state: ParticleState) -> StateLaw:
+        return swarm_law(state.swarm, state.theta)
+
+    def _predictive_loglik(self, state: ParticleState) -> float:
+        return swarm_loglik(state.swarm)
+
     def _row_width(self, state: ParticleState) -> int:
         return 2 + 2 * self._moments * int(np.prod(state.swarm.x.shape[:-1]))
 
@@ -145,7 +154,7 @@ class ParticleFilter(Filter[ParticleResult]):
 
     def _result(self, outcome: Outcome) -> ParticleResult:
         swarm, rows = outcome.state.swarm, outcome.rows
-        loglik = float(swarm.scalars[0]["loglik"])
+        loglik = swarm_loglik(swarm)
         shape = (len(rows), 2, *swarm.x.shape[:-1])
         moments = rows[:, 2:].reshape(shape) if self._moments else np.full(shape, np.nan)
         return ParticleResult(

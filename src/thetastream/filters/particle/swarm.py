@@ -11,6 +11,7 @@ from thetastream.errors import ParticleWarning
 from thetastream.numerics.arrays import as_rows
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.weights import weighted_mean, weighted_variance
+from thetastream.streaming.laws import StateLaw, Unknown, Weighted
 
 _FEWEST_TO_COLLAPSE = 20
 
@@ -97,6 +98,19 @@ def write_moments(swarm: Swarm, out: Array) -> None:
             mean = weighted_mean(swarm.weights, values)
             variance = weighted_variance(swarm.weights, values, mean)
         out[j], out[d + j] = mean, variance
+
+
+def swarm_law(swarm: Swarm, theta: Array) -> StateLaw:
+    """Return the law of a swarm that runs at ``theta``, which may be each particle's own."""
+    s = swarm.scalars[0]
+    if s["age"] == 0 or s["loglik"] == -np.inf:
+        return Unknown(theta if theta.ndim == 1 else theta.mean(axis=1), swarm.x.shape[:-1])
+    return Weighted(theta, swarm.x, swarm.weights)
+
+
+def swarm_loglik(swarm: Swarm) -> float:
+    """Return the sum of the swarm's log-likelihood terms."""
+    return float(swarm.scalars[0]["loglik"])
 
 
 def swarm_warnings(swarm: Swarm) -> Iterator[tuple[str, Warning]]:

@@ -17,7 +17,7 @@ import numpy as np
 from thetastream.errors import CheckpointError
 
 FORMAT = "thetastream checkpoint"
-VERSION = 4
+VERSION = 5
 FilePath = str | os.PathLike[str]
 _PIECE = 1 << 20  # bytes
 

@@ -96,6 +96,8 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
         _to_version_3(contents)
     if version < 4:
         _to_version_4(contents)
+    if version < 5:
+        _to_version_5(contents)
 
 
 def _state_holder(contents: Stored) -> Stored:
@@ -183,3 +185,19 @@ def _to_version_4(contents: Stored) -> None:
         state["engine.slopes"] = np.zeros((2 + k, 2 * len(state["engine.workspace.data"])))
     elif "engine.lattice.nodes" in state:
         state["engine.inverse"], state["engine.weights"] = np.eye(k), np.ones(k)
+
+
+def _to_version_5(contents: Stored) -> None:
+    """Mark as unknown what a stream did not keep: its earlier states, and some predictive sums."""
+    stream = contents.get("online", contents)
+    if "cursor" not in stream:
+        return
+    stream["recent"] = None
+    if not stream["run"]:
+        return
+    stream["run"]["lacks_state"], state = True, stream["run"]["state"]
+    if "scalars.first_tempered" in state:  # OnlineMLE's
+        state["scalars.predictive_loglik"] = np.array([np.nan])
+    for at in [path.removesuffix("solver") for path in state if path.endswith(".solver")]:
+        if f"{at}belief.diffuse" in state:  # the Kalman source's
+            state[f"{at}loglik"] = np.array([np.nan])

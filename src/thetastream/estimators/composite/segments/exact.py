@@ -18,17 +18,15 @@ from thetastream.estimators.composite.segments.smoother import Smoother, row_add
 from thetastream.estimators.composite.segments.window import Segment, step_at
 from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.filter import kalman_step
-from thetastream.filters.kalman.system import (
-    checked_matrices,
-    has_scalar_state,
-    transform_of,
-)
+from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
+from thetastream.models.moments import state_shape
 from thetastream.models.protocols import IsLinearGaussian, function, require
 from thetastream.models.statistics import Layout
 from thetastream.numerics.arrays import as_rows, assign
 from thetastream.numerics.linalg import multiply, square_root
+from thetastream.streaming.reader import example
 
 short_loops(__name__)
 
@@ -68,7 +66,7 @@ class Exact(Smoother):
         system = checked_matrices(self.model, p, opening)
         diffuse.start_of(system, diffuse.may_open(self.model))  # for its check
         m, d = matrices.observation_equation(system).matrix.shape
-        shape = (4,) if has_scalar_state(self.model, p, opening) else (d, 4 * d)
+        shape = (d, 4 * d) if state_shape(self.model, p, *example(opening)) else (4,)
         return ExactState(
             new_fixed_law(self.initial_law, d),
             StateMoments(*(np.zeros((n_states, d, width)) for width in (1, d, d, d))),

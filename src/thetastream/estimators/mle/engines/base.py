@@ -17,6 +17,7 @@ from thetastream.data.batch import Batch
 from thetastream.estimators.mle.engines import finite_differences
 from thetastream.filters.score import Scorer
 from thetastream.models.base import Model
+from thetastream.streaming.laws import StateLaw
 
 # The share of ``max_memory`` that a scorer's tables may take. A bank needs next to none.
 SCORER_SHARE = 0.5
@@ -75,6 +76,14 @@ class Engine(ABC):
 
         ``moved`` tells whether the bank has changed since the last step.
         """
+
+    @abstractmethod
+    def law(self, state: Any, theta: Array, shape: tuple[int, ...]) -> StateLaw:
+        """Return the first member's law of the present state, which has this shape."""
+
+    @abstractmethod
+    def reporter(self) -> Kernel:
+        """Return ``report(state, out)``, which writes that law's means and then its variances."""
 
     @abstractmethod
     def numpy_seconds(self, state: Any) -> float:

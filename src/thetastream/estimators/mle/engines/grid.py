@@ -18,7 +18,13 @@ from thetastream.data.batch import Batch
 from thetastream.estimators.mle.engines import finite_differences
 from thetastream.estimators.mle.engines.base import SCORER_SHARE, Engine, Term
 from thetastream.filters.grid.filter import LatticeSpec
-from thetastream.filters.grid.lattice import Lattice, explain_no_mass, lattice_warnings
+from thetastream.filters.grid.lattice import (
+    Lattice,
+    explain_no_mass,
+    lattice_law,
+    lattice_warnings,
+    write_lattice,
+)
 from thetastream.filters.grid.placement import SEARCH_NODES
 from thetastream.filters.grid.score import GridScorer
 from thetastream.filters.score import Scorer
@@ -26,6 +32,7 @@ from thetastream.models.base import Model
 from thetastream.models.protocols import Step
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.linalg import multiply, multiply_into
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.reader import example
 
@@ -106,6 +113,15 @@ class GridEngine(Engine):
             return status
 
         return score
+
+    def law(self, state: GridBank, theta: Array, shape: tuple[int, ...]) -> StateLaw:
+        return lattice_law(state.lattice, theta)
+
+    def reporter(self) -> Kernel:
+        def report(state: GridBank, out: Array) -> None:
+            write_lattice(state.lattice, out)
+
+        return report
 
     def numpy_seconds(self, state: GridBank) -> float:
         return 6e-5 * (2 + len(state.terms))

@@ -24,6 +24,7 @@ from thetastream.filters.kalman.filter import (
     kalman_step,
     step_seconds,
 )
+from thetastream.filters.kalman.laws import KalmanLaw, write_belief
 from thetastream.filters.kalman.score import KalmanScorer
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.filters.score import Scorer
@@ -33,6 +34,7 @@ from thetastream.models.matrices import Equation
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import IsLinearGaussian, Step, function, require
 from thetastream.numerics.arrays import assign, is_missing, row_products
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 
@@ -112,11 +114,11 @@ class KalmanEngine(Engine):
             term: Term,
         ) -> int:
             log_jacobian, u, is_first = 0.0, step.u, step.t == 0
-            mean, cov, unknown, scratch = state.belief
+            beliefs = state.belief
             is_paired = finite_differences.has_pairs(len(bank), len(term.curvature))
             has_innovations = not (is_paired or is_missing(y))
             for b in range(len(bank)):
-                belief = gaussian.Belief(mean[b], cov[b], unknown[b], scratch[b])
+                belief = _belief(beliefs, b)
                 transition, observation = _one(state.transition, b), _one(state.observation, b)
                 if moved:
                     system = system_at(unpack(bank[b], constants))
@@ -140,6 +142,15 @@ class KalmanEngine(Engine):
             return NO_DENSITY if np.isnan(state.terms[0]) else OK
 
         return score
+
+    def law(self, state: KalmanBank, theta: Array, shape: tuple[int, ...]) -> StateLaw:
+        return KalmanLaw(theta, _belief(state.belief, 0), _start(state.start, 0), shape)
+
+    def reporter(self) -> Kernel:
+        def report(state: KalmanBank, out: Array) -> None:
+            write_belief(_belief(state.belief, 0), out)
+
+        return report
 
     def numpy_seconds(self, state: KalmanBank) -> float:
         return 2e-5 + len(state.terms) * step_seconds(*state.workspace.matrix.shape)
@@ -174,6 +185,11 @@ def _stacked(parts: Sequence[Any]) -> Any:
 
 def _one(stack: Equation, b: int) -> Equation:
     return Equation(stack.matrix[b], stack.offset[b], stack.input[b], stack.cov[b])
+
+
+def _belief(stack: gaussian.Belief, b: int) -> gaussian.Belief:
+    mean, cov, unknown, scratch = stack
+    return gaussian.Belief(mean[b], cov[b], unknown[b], scratch[b])
 
 
 def _start(stack: diffuse.Start, b: int) -> diffuse.Start:

@@ -32,8 +32,10 @@ from thetastream.filters.particle.paris import (
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import (
     explain_impossible,
+    swarm_law,
     swarm_warnings,
     values_per_particle,
+    write_moments,
 )
 from thetastream.models import protocols
 from thetastream.models.base import Model
@@ -42,6 +44,7 @@ from thetastream.models.probing import probe
 from thetastream.models.protocols import Step, function, has, require
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import add_to, assign, fill, is_missing
+from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY, check_memory
 from thetastream.streaming.reader import example
@@ -142,6 +145,15 @@ class ParticleEngine(Engine):
             return OK
 
         return score
+
+    def law(self, state: Pair, theta: Array, shape: tuple[int, ...]) -> StateLaw:
+        return swarm_law(state.large.swarm, theta)
+
+    def reporter(self) -> Kernel:
+        def report(state: Pair, out: Array) -> None:
+            write_moments(state.large.swarm, out)
+
+        return report
 
     def numpy_seconds(self, state: Pair) -> float:
         return (2e-4 + 1e-7 * self.n_particles) * (0.6 + 0.4 * len(state.values[0]))

@@ -1,13 +1,14 @@
 """The rows that a forecast is for: their labels, times and covariates."""
 
+import datetime
 import importlib.util
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from thetastream._optional import optional_import
-from thetastream.data.batch import Batch, Cursor
+from thetastream.data.batch import Batch, Cursor, clock, join
 from thetastream.data.calendars import ELAPSED
 from thetastream.data.indexes import (
     check_index,
@@ -21,30 +22,70 @@ from thetastream.data.onward import is_regular, onward
 from thetastream.data.tables import as_table, is_instance
 from thetastream.data.timing import days, read_times
 from thetastream.errors import DataError
+from thetastream.models.base import Model
 from thetastream.models.missing_covariates import Use
+from thetastream.models.protocols import Step
 from thetastream.models.series import assemble
-from thetastream.workflow.postfit.inputs import Inputs
+from thetastream.models.uneven import odd_gaps
 
 _LONGEST_HOLIDAY = 14.0  # days
+_RECENT = 64  # rows: enough to show a calendar
 
 
-def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Batch:
+class History(NamedTuple):
+    """What the rows ahead must follow."""
+
+    model: Model
+    use: Use
+    cursor: Cursor
+    data: Batch  # the last rows, or all of them
+    times: Any = None  # as they were given, with their labels
+    covariates: Any = None
+
+
+def recent_rows(recent: Batch | None, chunk: Batch) -> Batch | None:
+    """Return the last rows of a stream once it has taken a chunk, if they have labels or dates."""
+    if chunk.labels is None and chunk.local_times is None:
+        return None
+    last = chunk.rows(-_RECENT)
+    goes_on = recent is not None and (recent.labels is None) == (chunk.labels is None)
+    return join([recent, last] if recent and goes_on else [last]).rows(-_RECENT)
+
+
+def stream_history(model: Model, use: Use, cursor: Cursor, recent: Batch | None) -> History:
+    """Return the history of a stream, which has kept only its ``recent_rows``."""
+    if recent is None:
+        times = None if np.isnan(cursor.last_time) else np.array([cursor.last_time])
+        recent = Batch(np.empty((1, *(cursor.shape or ()))), np.empty((1, 0)), times, None)
+    return History(model, use, cursor, recent, _dates(recent))
+
+
+def _dates(rows: Batch) -> Any:
+    """Return the dates that gave some rows their times, in the last one's offset from UTC."""
+    if rows.times is None or rows.local_times is None:
+        return None
+    index = _as_index(np.round(rows.local_times * 86_400e6).astype("datetime64[us]"))
+    offset = datetime.timedelta(minutes=round(1440 * (rows.local_times[-1] - rows.times[-1])))
+    return index.tz_localize(datetime.timezone(offset)) if offset and index is not None else index
+
+
+def future_rows(history: History, horizon: int, times: Any, covariates: Any) -> Batch:
     """Return ``horizon`` rows without observations to follow the data, labelled if they can be."""
-    model, data = inputs.model, inputs.data
-    cursor = Cursor().after(data)._replace(last_label=None)
+    model, data = history.model, history.data
+    cursor = history.cursor._replace(last_label=None)
     if covariates is None and cursor.n_covariates:
         raise DataError(f"Give future_covariates, of shape ({horizon}, {cursor.n_covariates}).")
     times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
-    table, past = as_table(covariates, "covariate"), _past_labels(inputs)
+    table, past = as_table(covariates, "covariate"), _past_labels(history)
     labels, are_given = onward(past, horizon), times is not None
     if times is None:
-        if _may_label(inputs, table.index, past, labels, horizon):
+        if _may_label(history, table.index, past, labels, horizon):
             labels = table.index
-        times = _times_ahead(inputs, cursor, labels, labels is table.index, horizon)
+        times = _times_ahead(history, cursor, labels, labels is table.index, horizon)
     else:
-        labels = _labels_of(inputs, times, past, labels, horizon)
+        labels = _labels_of(history, times, past, labels, horizon)
         if data.times is None and model.uneven_times:
-            cursor = cursor._replace(last_time=data.size - 1.0)
+            cursor = cursor._replace(last_time=cursor.n_rows - 1.0)
         elif data.times is None:
             times = None
     order = _row_order(table.index, past, labels)
@@ -53,7 +94,7 @@ def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Ba
     if order is not None:
         table = table._replace(values=table.values.iloc[order])
     missing = np.full((horizon, *data.y.shape[1:]), np.nan)
-    use = Use(inputs.params, draws=True)
+    use = history.use._replace(draws=True)
     future = assemble(model, missing, None, times, table._replace(index=None), cursor, use)
     is_dated = holds_dates(labels) and (are_given or data.labels is None)
     if past is not data.labels and not is_dated:
@@ -61,14 +102,14 @@ def future_rows(inputs: Inputs, horizon: int, times: Any, covariates: Any) -> Ba
     return future._replace(labels=labels)
 
 
-def _past_labels(inputs: Inputs) -> Any:
+def _past_labels(history: History) -> Any:
     """Return the data's index; failing that, the dates among the times or the covariates' index."""
-    data = inputs.data
+    data = history.data
     if not is_default(data.labels):
         return data.labels
-    if data.local_times is not None and inputs.times is not None:
-        return _as_index(inputs.times)
-    index = as_table(inputs.covariates, "covariate").index
+    if data.local_times is not None and history.times is not None:
+        return _as_index(history.times)
+    index = as_table(history.covariates, "covariate").index
     return index if index is not None and len(index) == data.size else data.labels
 
 
@@ -84,7 +125,7 @@ def _are_alike(own: Any, past: Any) -> bool:
     return (holds_dates(own) and holds_dates(past)) or (holds_numbers(own) and holds_numbers(past))
 
 
-def _may_label(inputs: Inputs, own: Any, past: Any, expected: Any, horizon: int) -> bool:
+def _may_label(history: History, own: Any, past: Any, expected: Any, horizon: int) -> bool:
     """Tell whether the user's labels for the future are to replace the ``expected`` ones."""
     if is_default(own) or len(own) != horizon or not _are_alike(own, past):
         return False
@@ -92,9 +133,9 @@ def _may_label(inputs: Inputs, own: Any, past: Any, expected: Any, horizon: int)
     gaps = np.diff(ahead, prepend=days(level[-1:]))
     if (gaps < 0.0).any() or (expected is not None and (days(time_level(expected)) == ahead).all()):
         return False
-    if inputs.model.uneven_times:
-        is_dated = holds_dates(level) and inputs.data.local_times is not None
-        return is_dated or inputs.data.timed_by_index
+    if history.model.uneven_times:
+        is_dated = holds_dates(level) and history.data.local_times is not None
+        return is_dated or history.data.timed_by_index
     if expected is None:
         return bool(gaps.all()) and holds_dates(level)
     # Nothing in the data foretells the holidays among working days.
@@ -108,14 +149,14 @@ def _are_working_days(index: Any) -> bool:
     return bool(np.is_busday(np.floor(local).astype("datetime64[D]")).all())
 
 
-def _labels_of(inputs: Inputs, times: Any, past: Any, expected: Any, horizon: int) -> Any:
+def _labels_of(history: History, times: Any, past: Any, expected: Any, horizon: int) -> Any:
     """Check that ``future_times`` suit the data, and return the labels that they give."""
-    data, uneven = inputs.data, inputs.model.uneven_times
-    is_dated = read_times(times, horizon, data.size).local is not None
+    data, uneven = history.data, history.model.uneven_times
+    is_dated = read_times(times, horizon, history.cursor.n_rows).local is not None
     own, level = _as_index(times), time_level(past)
     if data.times is None and not uneven:
         is_expected = _are_alike(own, expected) and (days(own) == days(time_level(expected))).all()
-        if not (is_expected or _may_label(inputs, own, past, expected, horizon)):
+        if not (is_expected or _may_label(history, own, past, expected, horizon)):
             raise DataError(
                 "This model moves in fixed steps, and future_times are not the next ones of the "
                 "data's index. Leave them out, or give times too."
@@ -132,19 +173,21 @@ def _labels_of(inputs: Inputs, times: Any, past: Any, expected: Any, horizon: in
     return own.rename(level.name)
 
 
-def _times_ahead(inputs: Inputs, cursor: Cursor, labels: Any, are_given: bool, horizon: int) -> Any:
+def _times_ahead(
+    history: History, cursor: Cursor, labels: Any, are_given: bool, horizon: int
+) -> Any:
     """Return the times of the rows ahead, when the user has given none."""
-    if inputs.data.times is None:
+    if history.data.times is None:
         return None
-    if inputs.model.uneven_times:
-        goes_on = cursor.timed_by_index and is_regular(time_level(_past_labels(inputs)))
+    if history.model.uneven_times:
+        goes_on = cursor.timed_by_index and is_regular(time_level(_past_labels(history)))
         if labels is None or not (are_given or goes_on):
             raise DataError("This model takes uneven times, so give future_times.")
         return time_level(labels)
     step = 1.0 if cursor.calendars is None else cursor.calendars.get(ELAPSED)
     if step is not None:
         return cursor.last_time + step * np.arange(1, horizon + 1)
-    times = onward(_as_index(inputs.times), horizon)
+    times = onward(_as_index(history.times), horizon)
     if times is None:
         raise DataError("The times follow a calendar that cannot be continued. Give future_times.")
     return times
@@ -161,3 +204,12 @@ def _row_order(own: Any, past: Any, labels: Any) -> Any:
     if holds_numbers(own) and not (own.isin(labels).any() or own.isin(past).any()):
         return None  # they are numbered in some other way
     return row_order(own, labels, "future covariates")
+
+
+def steps_ahead(model: Model, cursor: Cursor, future: Batch) -> tuple[list[Step], bool]:
+    """Return the steps of the rows that follow a cursor, and whether each is one unit of time."""
+    last_time = cursor.n_rows - 1.0 if np.isnan(cursor.last_time) else cursor.last_time
+    table = clock(future.times, cursor.n_rows, future.size, last_time, model.uneven_times)
+    rows = enumerate(zip(table, future.covariates), cursor.n_rows)
+    steps = [Step(t, dt, np.array(u), time) for t, ((time, dt), u) in rows]
+    return steps, not odd_gaps(model, future, last_time)

@@ -1,0 +1,59 @@
+"""A forecast of the observations beyond the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from thetastream import plots
+from thetastream._types import Array
+from thetastream.streaming.results import Result
+
+FORECAST_STREAM = 8  # of random numbers, apart from the filter's
+
+FORECAST_ARGUMENTS = """
+Parameters
+----------
+horizon
+    How many observations to forecast.
+future_times, future_covariates
+    One row for each step ahead. The times are needed only by a model with uneven ones, unless
+    it took them from a regular index. Covariates are matched by their names and dates.
+"""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(Result):
+    """The law of each future observation, at the given parameters.
+
+    Attributes
+    ----------
+    mean, var, lower, upper : ndarray
+        Its moments, and its central interval at ``level``: ``(horizon,)`` or ``(horizon, m)``.
+    state_mean, state_var : ndarray
+        The moments of the hidden state.
+    """
+
+    level: float
+    mean: Array
+    var: Array
+    lower: Array
+    upper: Array
+    state_mean: Array
+    state_var: Array
+
+    plot = plots.forecast
+
+    def _columns(self) -> Mapping[str, Any]:
+        names = ("mean", "var", "lower", "upper", "state_mean", "state_var")
+        return {name: getattr(self, name) for name in names}
+
+    def _rows(self) -> list[list[str]]:
+        tail = 50 * (1 - self.level)
+        rows = [["ahead", "mean", f"{tail:g}%", f"{100 - tail:g}%"]]
+        for ahead, figures in enumerate(zip(self.mean, self.lower, self.upper), 1):
+            rows.append(
+                [str(ahead), *(", ".join(f"{v:.5g}" for v in np.ravel(f)) for f in figures)]
+            )
+        return rows if len(rows) <= 13 else [*rows[:11], ["..."] * 4, rows[-1]]
