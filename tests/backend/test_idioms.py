@@ -110,6 +110,12 @@ def test_other_idioms(line):
 
 
 @pytest.mark.slow
+def test_exp_and_log_take_complex_numbers():
+    arrays = "np.exp(1j * x).imag, np.log(v + 1j).imag, np.exp(v)"
+    assert_agrees(function(f"r = {arrays}, np.exp(1j * a).real, np.log(1j - a).imag"))
+
+
+@pytest.mark.slow
 def test_a_helper_that_the_user_compiled_keeps_its_meaning():
     gain = numba.njit(lambda t: (t + 1) ** -1)
     assert_agrees(function("r = gain(t)", gain=gain))

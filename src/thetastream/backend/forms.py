@@ -93,7 +93,8 @@ def inlined(function: F) -> F:
 def ranked_form(original: Kernel, functions: Mapping[int, Kernel]) -> None:
     """Compile ``functions[k]`` for ``original`` when its first argument has ``k`` dimensions.
 
-    The functions must share their parameter names.
+    The functions must share their parameter names. Those of a NumPy ufunc serve real numbers only,
+    and Numba compiles the ufunc itself for complex ones.
     """
     FORMS[original] = RankedForm(functions)
 

@@ -163,7 +163,8 @@ class Linker:
             return _once(digest("ufunc", scalar.key), lambda: numba.vectorize(scalar.value.py_func))
         ranks = {rank: self._function(function) for rank, function in form.functions.items()}
         key = digest({rank: linked.key for rank, linked in ranks.items()})
-        return _once(key, lambda: _by_rank({r: f.value.py_func for r, f in ranks.items()}))
+        functions = {rank: linked.value.py_func for rank, linked in ranks.items()}
+        return _once(key, lambda: _by_rank(original, functions))
 
     def _function(
         self,
@@ -247,11 +248,19 @@ def _is_fixed_module(value: object) -> bool:
     return isinstance(value, ModuleType) and _package(value) in _FOREIGN | {"thetastream"}
 
 
-def _by_rank(functions: dict[int, Kernel]) -> Kernel:
+def _by_rank(original: Kernel, functions: dict[int, Kernel]) -> Kernel:
     def stand_in(*arguments: Any) -> None:
         raise NotImplementedError("only compiled code can call this")
 
+    def of_complex(x: Any) -> Any:
+        return original(x)
+
+    of_complex.__qualname__ = f"complex_{original.__name__}"  # machine code is linked by name
+
     def choose(*arguments: Any) -> Kernel | None:
+        element = getattr(arguments[0], "dtype", arguments[0])
+        if isinstance(original, np.ufunc) and isinstance(element, numba.types.Complex):
+            return of_complex
         return functions.get(_rank(arguments[0]))
 
     choose.__signature__ = inspect.signature(next(iter(functions.values())))  # type: ignore[attr-defined]
