@@ -50,7 +50,7 @@ def test_prices_are_quantlibs(diffusion, jumps):
 
 
 @pytest.mark.parametrize("variance", [0.005, 0.04, 0.15])
-def test_the_filters_rule_errs_by_a_hundredth_of_the_noise_at_most(variance):
+def test_at_typical_parameters_the_filters_rule_errs_far_less_than_the_quotes(variance):
     days, values = np.round(365 * market.MATURITIES), [variance, *TYPICAL[1:]]
     strikes = SPOT * np.exp(0.2 * np.outer(np.sqrt(days / 365), market.QUOTED))
     found = prices(calls(days / 365, strikes, market.RATE), values)
