@@ -1,14 +1,17 @@
 """What an online algorithm must supply to the shell."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from thetastream._types import Array, Backend, Indices, Kernel, Rng
 from thetastream.data.batch import Batch, Cursor
 from thetastream.models.base import Model
+from thetastream.numerics.seeding import generator
 from thetastream.numerics.state import leaves
 from thetastream.streaming.laws import StateLaw
+from thetastream.streaming.lookback import Keep, Lookback
 
 R = TypeVar("R")
 
@@ -37,6 +40,14 @@ def default_explanation(status: int, parameters: str) -> str:
     )
 
 
+def growing(end: int, ratio: float) -> list[int]:
+    """Return sizes that grow by about ``ratio`` from 1, and stop short of ``end``."""
+    sizes = [end]
+    while size := int(sizes[-1] / ratio):
+        sizes.append(size)
+    return sizes[:0:-1]
+
+
 class Algorithm(ABC, Generic[R]):
     """An ``init`` and a ``step`` over an explicit state, with a result of type ``R``.
 
@@ -52,6 +63,8 @@ class Algorithm(ABC, Generic[R]):
 
     # How many observed rows ``_init`` wants to see. It gets fewer only if the data end sooner.
     _opening_size = 0
+    # A draft of this many observed rows or more hands its trace on to the next (``opening.py``).
+    _kept_from: float = math.inf
     _max_chunk = 16_384
 
     @abstractmethod
@@ -72,6 +85,25 @@ class Algorithm(ABC, Generic[R]):
     @abstractmethod
     def _result(self, outcome: Outcome) -> R:
         """Return the result, sharing no memory with the state."""
+
+    def _stages(self) -> Sequence[int]:
+        """Return the numbers of observed rows, short of the opening, at which a draft starts."""
+        return growing(self._opening_size, 1.25)
+
+    def _restart(self, opening: Batch, rng: Rng, earlier: Any, is_final: bool) -> Any:
+        """Do as ``_init`` does, for a draft or the final run. ``earlier`` is a draft's state."""
+        return self._init(opening, rng)
+
+    def _inherit(self, state: Any, earlier: Any) -> None:
+        """Take over the sums that go with the trace of a draft, which has had the same rows."""
+
+    def _revise(self, state: Any, past: Lookback, rng: Rng, row: Array) -> Keep:
+        """Change the state and its latest ``row`` in Python, when the kernel has paused."""
+        raise NotImplementedError
+
+    def _check_data(self, state: Any, data: Batch) -> None:
+        """Refuse the model if the run that has this state could not have opened with ``data``."""
+        self._init(data, generator(0))
 
     def _law(self, state: Any) -> StateLaw:
         """Return the law of the present state, for ``state`` and ``predict``."""

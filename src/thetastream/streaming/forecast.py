@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 
 from thetastream import plots
-from thetastream._types import Array
+from thetastream._options import real_number, whole_number
+from thetastream._types import Array, Backend, Seed
+from thetastream.data.batch import Batch, Cursor
+from thetastream.models.base import Model
+from thetastream.numerics.seeding import generator
+from thetastream.streaming.future import steps_ahead
+from thetastream.streaming.laws import Ahead, Request, StateLaw
 from thetastream.streaming.results import Result
 
-FORECAST_STREAM = 8  # of random numbers, apart from the filter's
+_FORECAST_STREAM = 8  # of random numbers, apart from the filter's
 
 FORECAST_ARGUMENTS = """
 Parameters
@@ -57,3 +63,36 @@ class Forecast(Result):
                 [str(ahead), *(", ".join(f"{v:.5g}" for v in np.ravel(f)) for f in figures)]
             )
         return rows if len(rows) <= 13 else [*rows[:11], ["..."] * 4, rows[-1]]
+
+
+def forecast_from(
+    law: StateLaw,
+    model: Model,
+    cursor: Cursor,
+    future: Batch,
+    level: float,
+    n_draws: int,
+    seed: Seed,
+    backend: Backend,
+) -> Forecast:
+    """Return the forecast of the ``future`` rows, given the state's law at a cursor."""
+    request = Request(
+        model,
+        *steps_ahead(model, cursor, future),
+        future.y.shape[1:],
+        real_number("level", level, 0.0, 1.0),
+        whole_number("n_draws", n_draws),
+        lambda: generator(seed, _FORECAST_STREAM),
+    )
+    columns = (np.array(column, dtype=float) for column in zip(*law.ahead(request)))
+    return Forecast(
+        method=law.kind(request),
+        model=repr(model),
+        params=dict(zip(model.parameters, law.mean_theta().tolist())),
+        n_observations=cursor.n_rows,
+        backend=backend,
+        steps=cursor.n_rows + np.arange(future.size),
+        index=future.labels,
+        level=request.level,
+        **dict(zip(Ahead._fields, columns)),
+    )

@@ -9,8 +9,12 @@ from thetastream.data.batch import Batch, Cursor, join
 from thetastream.data.calendars import ELAPSED
 from thetastream.errors import FilterError
 from thetastream.numerics.seeding import generator
+from thetastream.numerics.state import copied
 from thetastream.streaming.algorithm import Algorithm
 from thetastream.streaming.checkpoint.saving import fill_state, state_contents
+from thetastream.streaming.future import recent_rows
+from thetastream.streaming.lookback import Stretch
+from thetastream.streaming.reader import REVIEWED_ROWS
 from thetastream.streaming.run import Run
 from thetastream.streaming.trace import Trace
 
@@ -25,6 +29,19 @@ class Position(NamedTuple):
     entropy: np.random.SeedSequence | None = None
     warned: frozenset[str] = frozenset()
     recent: Batch | None = None  # the last rows, if they show how to label a forecast
+    has_stages: bool = True  # False for a checkpoint from before there were drafts
+
+    def after(self, chunk: Batch) -> "Position":
+        """Return the position once it has recorded a chunk, which no run has been given."""
+        cursor, _, held, unreviewed = self[:4]
+        if cursor.n_rows < REVIEWED_ROWS:
+            unreviewed = (*unreviewed, chunk.y[: REVIEWED_ROWS - cursor.n_rows].copy())
+        if held is not None:
+            held = (*held, join([chunk])) if len(held) < 256 else (join([*held, chunk]),)
+        recent = recent_rows(self.recent, chunk)
+        return self._replace(
+            cursor=cursor.after(chunk), held=held, unreviewed=unreviewed, recent=recent
+        )
 
 
 def with_failed_row_missing(position: Position, error: FilterError) -> Position:
@@ -68,6 +85,7 @@ def from_contents(contents: Mapping[str, Any], algorithm: Algorithm[Any]) -> Pos
         contents["entropy"],
         contents["warned"],
         contents["recent"] and Batch(**contents["recent"]),
+        contents["has_stages"],
     )
 
 
@@ -83,12 +101,17 @@ def _run_contents(run: Run) -> dict[str, Any]:
         "generator": run.rng,
         "backend": run.backend,
         "last_time": run.last_time,
+        "stretches": [
+            (state_contents(state), first, last_time, [join(rows)._asdict()] if rows else [])
+            for state, first, last_time, rows in run.stretches
+        ],
         "trace": run.trace._replace(buffer=run.trace.buffer[: run.trace.n_kept])._asdict(),
     }
 
 
 def _resumed_run(contents: Mapping[str, Any], algorithm: Algorithm[Any], entropy: Any) -> Run:
-    run = Run(algorithm, Batch(**contents["opening"]), generator(entropy))
+    opening, rng = Batch(**contents["opening"]), generator(entropy)
+    run = Run(algorithm, opening, rng, algorithm._init(opening, rng))
     fill_state(run.state, contents["state"])
     run.rng.bit_generator.state = contents["generator"].bit_generator.state
     run.backend = contents["backend"] if algorithm.backend == "auto" else algorithm.backend
@@ -98,4 +121,7 @@ def _resumed_run(contents: Mapping[str, Any], algorithm: Algorithm[Any], entropy
     if trace.buffer.shape != (trace.n_kept, len(run.trace.latest)):
         raise ValueError(f"the trace has shape {trace.buffer.shape}")
     run.trace, run.last_time = trace, contents["last_time"]
+    for saved, first, last_time, rows in contents["stretches"]:
+        fill_state(state := copied(run.state), saved)
+        run.stretches += (Stretch(state, first, last_time, tuple(Batch(**part) for part in rows)),)
     return run

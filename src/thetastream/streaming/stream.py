@@ -3,34 +3,36 @@
 The numbers after ``t`` observations depend on those observations and the seed alone. Two things
 would break that if they were decided from whatever chunk came first: a start guessed from the
 data, and the choice of ``backend="auto"``. So the shell holds a bounded opening stretch, and
-replays it once the guess can be made, and again if the stream grows long enough to compile.
+replays it once the guess can be made (``opening.py``), and again if the stream grows long enough
+to compile.
 """
 
 import contextlib
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 
 from thetastream._docstrings import documented
-from thetastream._options import real_number, whole_number
+from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Seed
-from thetastream.backend.selection import WORTH_COMPILING_SECONDS, can_compile, check_backend
-from thetastream.data.batch import Batch, join
+from thetastream.backend.selection import check_backend
+from thetastream.data.batch import Batch, Cursor, join
 from thetastream.errors import FilterError, ModelError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.missing_covariates import Use
 from thetastream.models.moments import state_shape
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.uneven import odd_gaps
-from thetastream.numerics.seeding import check_seed, generator, seed_sequence
+from thetastream.numerics.seeding import check_seed, seed_sequence
 from thetastream.streaming.algorithm import Algorithm, Outcome, R
 from thetastream.streaming.checkpoint.saving import Saveable
-from thetastream.streaming.forecast import FORECAST_ARGUMENTS, FORECAST_STREAM, Forecast
-from thetastream.streaming.future import future_rows, recent_rows, steps_ahead, stream_history
+from thetastream.streaming.forecast import FORECAST_ARGUMENTS, Forecast, forecast_from
+from thetastream.streaming.future import future_rows, stream_history
 from thetastream.streaming.iterables import read_iterable
-from thetastream.streaming.laws import Ahead, Request, State, StateLaw, Unknown
+from thetastream.streaming.laws import State, StateLaw, Unknown
+from thetastream.streaming.opening import LONGEST_WAIT, Draft, Replay
 from thetastream.streaming.position import (
     Position,
     from_contents,
@@ -45,7 +47,6 @@ from thetastream.streaming.update_buffer import UpdateBuffer, is_plain
 MaxRows = int | Literal["auto"] | None
 
 DEFAULT_MAX_ROWS = 10_000
-_LONGEST_WAIT = 100_000  # rows, however many of them are missing
 
 
 ONE_OBSERVATION = """
@@ -73,7 +74,8 @@ class Stream(Algorithm[R], Saveable):
     progress = True
     _settled: Position
     _buffer: UpdateBuffer | None = None
-    _gaps_tried: tuple[Run | None, frozenset[bool]] = (None, frozenset())
+    _draft: Draft | None = None
+    _n_plain: int | None = None  # if the last update could be buffered, the last buffer's count
 
     def __init__(self, model: Model, *, seed: Seed, backend: Backend, max_rows: MaxRows) -> None:
         self.model = check_is_model(model)
@@ -107,6 +109,7 @@ class Stream(Algorithm[R], Saveable):
             if (
                 not buffer.count % 32
                 and not self._settled.warned
+                and self._settled.run is not None
                 and any(self._warnings(buffer.run.state))
             ):
                 self._report(buffer.run)
@@ -115,14 +118,9 @@ class Stream(Algorithm[R], Saveable):
             return
         batch = read_one(self.model, y, time, covariates, self._position.cursor, self._use())
         self._take(batch, self._max_rows)
-        run, held, unreviewed = self._position[1:4]
-        is_alone = is_alone and batch.times is None
-        if is_alone and is_plain(y) and run is not None and held is None and not unreviewed:
-            # A user's schedule may have no values that far ahead; then updates stay unbuffered.
-            with contextlib.suppress(LookupError, ValueError):
-                self._buffer = UpdateBuffer(
-                    run, batch.y.shape[1:], 0 if buffer is None else buffer.count
-                )
+        if is_alone and batch.times is None and is_plain(y):
+            self._n_plain = 0 if buffer is None else buffer.count
+            self._open_buffer(self._position.run, math.inf)
 
     @documented()
     def extend(self, y: Any, *, times: Any = None, covariates: Any = None) -> None:
@@ -172,15 +170,18 @@ class Stream(Algorithm[R], Saveable):
         cursor = self._settled.cursor._replace(n_rows=self.n_observations)
         history = stream_history(self.model, self._use(), cursor, self._settled.recent)
         future = future_rows(history, horizon, future_times, future_covariates)
-        return self._forecast(law, future, level, n_draws)
+        return self._forecast(law, cursor, future, level, n_draws)
 
     def result(self) -> R:
         """Return the result so far. The stream can go on."""
-        run = self._current_run()
+        run, outcome = self._outcome()
         self._report(run, final=True)
-        return self._result(
-            Outcome(run.state, *run.trace.table(), self._position.cursor, run.backend)
-        )
+        return self._result(outcome)
+
+    def _outcome(self) -> tuple[Run, Outcome]:
+        """Return the run that a result describes, and what the result is made from."""
+        cursor, run = self._position.cursor, self._current_run()
+        return run, Outcome(run.state, *run.trace.table(), cursor, run.backend)
 
     def __getstate__(self) -> dict[str, Any]:
         position = self._position
@@ -192,21 +193,34 @@ class Stream(Algorithm[R], Saveable):
         buffer = self._buffer
         if buffer is not None:
             if buffer.count and self._settled.cursor.n_rows == buffer.first:
-                cursor = self._settled.cursor.after(buffer.flush(self._max_rows))
-                self._settled = self._settled._replace(cursor=cursor)
+                self._settled = self._settled.after(buffer.flush(self._max_rows))
             self._buffer = None
         return self._settled
 
     @_position.setter
     def _position(self, position: Position) -> None:
-        self._settled, self._buffer = position, None
+        self._settled, self._buffer, self._n_plain = position, None, None
+
+    def _open_buffer(self, run: Run | None, room: float) -> None:
+        """Let the next updates go straight to a run, up to where the shell must act."""
+        cursor, _, held, unreviewed = self._settled[:4]
+        if run is None or self._n_plain is None:
+            return
+        if held is not None and cursor.n_rows <= run.short_rows:
+            room = min(room, run.short_rows - cursor.n_rows)
+        if unreviewed:
+            room = min(room, REVIEWED_ROWS - cursor.n_rows - 1)
+        # A user's schedule may have no values that far ahead; then updates stay unbuffered.
+        with contextlib.suppress(LookupError, ValueError):
+            if room >= 1:
+                self._buffer = UpdateBuffer(run, cursor.shape or (), self._n_plain, room)
 
     def _latest_row(self) -> Array:
         """Return the trace's latest row, cheaply enough to be read after every update."""
         buffer = self._buffer
         if buffer is not None and buffer.count:
             return np.asarray(buffer.rows[buffer.count - 1])
-        return (self._current_run() if buffer is None else buffer.run).trace.latest
+        return self._current_run().trace.latest
 
     def _filtering_run(self) -> Run | None:
         """Return the run that holds the present state, or None if it cannot start yet."""
@@ -217,7 +231,7 @@ class Stream(Algorithm[R], Saveable):
                 "its params to a filter such as ts.filters.Kalman or Bootstrap, or to ts.forecast."
             )
         try:
-            return self._current_run() if self._buffer is None else self._buffer.run
+            return self._current_run()
         except NotEnoughDataError:
             return None
 
@@ -234,34 +248,19 @@ class Stream(Algorithm[R], Saveable):
         """Return the parameters before a run can start, with NaN for those that are not known."""
         return np.full(len(self._space.names), np.nan)
 
-    def _forecast(self, law: StateLaw, future: Batch, level: float, n_draws: int) -> Forecast:
-        n, run = self.n_observations, self._settled.run
-        request = Request(
-            self.model,
-            *steps_ahead(self.model, self._settled.cursor._replace(n_rows=n), future),
-            future.y.shape[1:],
-            real_number("level", level, 0.0, 1.0),
-            whole_number("n_draws", n_draws),
-            lambda: generator(self._settled.entropy, FORECAST_STREAM),
-        )
-        columns = (np.array(column, dtype=float) for column in zip(*law.ahead(request)))
-        return Forecast(
-            method=law.kind(request),
-            model=repr(self.model),
-            params=self._space.mapping(law.mean_theta()),
-            n_observations=n,
-            backend="numpy" if run is None else run.backend,
-            steps=n + np.arange(future.size),
-            index=future.labels,
-            level=request.level,
-            **dict(zip(Ahead._fields, columns)),
-        )
+    def _forecast(
+        self, law: StateLaw, cursor: Cursor, future: Batch, level: float, n_draws: int
+    ) -> Forecast:
+        run = self._settled.run or (self._draft and self._draft.run)
+        backend = "numpy" if run is None else run.backend
+        seed = self._settled.entropy
+        return forecast_from(law, self.model, cursor, future, level, n_draws, seed, backend)
 
     def _contents(self) -> dict[str, Any]:
         return to_contents(self._position)
 
     def _resume(self, contents: Mapping[str, Any]) -> None:
-        self._position = from_contents(contents, self)
+        self._position, self._draft = from_contents(contents, self), None
 
     def _some_data(self) -> Batch | None:
         run, held = self._position[1:3]
@@ -277,23 +276,36 @@ class Stream(Algorithm[R], Saveable):
     def _start_afresh(self, y: Any, times: Any, covariates: Any, max_rows: int | None) -> R:
         """Forget the stream so far, unless ``y`` is refused, and return the result for ``y``."""
         earlier, in_memory = self._position, is_array(y)
-        self._space, self._position = ParameterSpace(self.model), Position()
+        self._space, self._position, self._draft = ParameterSpace(self.model), Position(), None
         try:
             self._feed(y, times, covariates, max_rows)
             return self.result()
         except Exception:
             if in_memory or not self.n_observations:
-                self._position = earlier
+                self._position, self._draft = earlier, None
             raise
 
     def _current_run(self) -> Run:
-        """Return the run; while the opening is incomplete, a throw-away run over what there is."""
-        position = self._position
-        if position.run is not None:
-            return position.run
-        if not position.held:
+        """Return the run; while the opening is incomplete, a draft over what there is."""
+        if self._buffer is not None:
+            return self._buffer.run
+        cursor, run, held = self._settled[:3]
+        if run is not None:
+            return run
+        if not held:
             raise NotEnoughDataError(f"{type(self).__name__} has no result: the data are empty.")
-        return self._replay(join(position.held), position.cursor.n_rows, self._max_rows)
+        replay = self._replay(cursor.n_rows, self._max_rows)
+        earlier, self._draft = self._draft, None
+        draft = self._draft = replay.draft(held, cursor.n_observed, earlier)
+        room = min(draft.until - cursor.n_observed, LONGEST_WAIT - cursor.n_rows) - 1
+        self._open_buffer(draft.run, room)
+        return draft.run or replay.final(join(held), draft)
+
+    def _replay(self, horizon: int, max_rows: int | None, coming: Batch | None = None) -> Replay:
+        entropy = self._settled.entropy or seed_sequence(self.seed)
+        self._settled = self._settled._replace(entropy=entropy)
+        stages = self._stages() if self._settled.has_stages else ()
+        return Replay(self, stages, entropy, horizon, max_rows, coming)
 
     def _feed(self, y: Any, times: Any, covariates: Any, max_rows: int | None) -> None:
         cursor = self._position.cursor
@@ -346,6 +358,7 @@ class Stream(Algorithm[R], Saveable):
                 self._save_if_due()
         except BaseException as error:
             self._position, snapshot = before if isinstance(error, Exception) else mark
+            self._draft = None
             if self._position.run is not None and snapshot is not None:
                 self._position.run.restore(snapshot)
             elif isinstance(error, FilterError):
@@ -363,64 +376,20 @@ class Stream(Algorithm[R], Saveable):
 
     def _advance(self, chunk: Batch, batch: Batch, horizon: int, max_rows: int | None) -> None:
         """Take in one chunk of a batch, in a stream that is known to reach ``horizon`` rows."""
-        cursor, run, held, unreviewed = self._position[:4]
-        if cursor.n_rows < REVIEWED_ROWS:
-            unreviewed = (*unreviewed, chunk.y[: REVIEWED_ROWS - cursor.n_rows].copy())
-        cursor = cursor.after(chunk)
-        if held is not None:
-            held = (*held, join([chunk])) if len(held) < 256 else (join([*held, chunk]),)
-        if run is not None and (held is None or self._may_yet_compile(run, horizon)):
-            self._check_gaps(run, chunk)
-            run.advance(chunk, max_rows)
-        elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= _LONGEST_WAIT):
-            run = self._replay(join(held), horizon, max_rows, batch)
-            held = held if self._may_yet_compile(run, horizon) else None
-        recent = recent_rows(self._position.recent, chunk)
-        self._position = self._position._replace(
-            cursor=cursor, run=run, held=held, unreviewed=unreviewed, recent=recent
-        )
-
-    def _may_yet_compile(self, run: Run, horizon: int) -> bool:
-        short = horizon * run.row_cost < WORTH_COMPILING_SECONDS
-        return self.backend == "auto" and short and can_compile()
-
-    def _replay(
-        self, data: Batch, horizon: int, max_rows: int | None, coming: Batch | None = None
-    ) -> Run:
-        """Start a run and bring it to the end of ``data``; ``coming`` may show more rows."""
-        if self._position.entropy is None:
-            self._position = self._position._replace(entropy=seed_sequence(self.seed))
-        complete = int(np.searchsorted(np.cumsum(data.observed()), self._opening_size)) + 1
-        opening = join([data.rows(0, min(complete, _LONGEST_WAIT))])
-        run = Run(self, opening, generator(self._position.entropy))
-        self._check_gaps(run, data)
-        sample = data if coming is None or coming.size < data.size else coming
-        run.choose_backend(self.backend, horizon, sample)
-        while (done := run.trace.n_seen) < data.size:
-            run.advance(data.rows(done, done + run.chunk_size), max_rows)
-        return run
+        position = self._position.after(chunk)
+        cursor, run, held = position[:3]
+        if run is not None and (held is None or horizon <= run.short_rows):
+            run.take(chunk, max_rows)
+        elif held and (cursor.n_observed >= self._opening_size or cursor.n_rows >= LONGEST_WAIT):
+            replay = self._replay(horizon, max_rows, batch)
+            run, self._draft = replay.final(join(held), self._draft), None
+            held = held if horizon <= run.short_rows else None
+            position = position._replace(run=run, held=held, entropy=replay.entropy)
+        self._position = position
 
     def _use(self) -> Use:
         """Say what the method does with the rows, which decides the covariates that it needs."""
         return Use()
-
-    def _check_gaps(self, run: Run, rows: Batch) -> None:
-        """Have the method check the model for each kind of gap in time, when it first comes."""
-        if rows.times is None or not self.model.uneven_times:
-            return
-        tried = self._gaps_tried[1] if self._gaps_tried[0] is run else frozenset()
-        for i, gap in odd_gaps(self.model, rows, run.last_time).items():
-            if (gap == 0.0) not in tried:
-                opening = run.opening
-                last = opening.size - 1.0 if opening.times is None else opening.times[-1]
-                row = rows.rows(i, i + 1)._replace(times=np.array([last + gap]), labels=None)
-                self._check_data(run.state, join([opening, row._replace(y=row.y * np.nan)]))
-                tried |= {gap == 0.0}
-        self._gaps_tried = (run, tried)
-
-    def _check_data(self, state: Any, data: Batch) -> None:
-        """Refuse the model if the run that has this state could not have opened with ``data``."""
-        self._init(data, generator(0))
 
     def _report(self, run: Run | None, final: bool = False) -> None:
         """Issue the warnings that this stream has not issued yet."""

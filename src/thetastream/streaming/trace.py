@@ -56,6 +56,13 @@ class Trace(NamedTuple):
             last_label = index[-1:].copy(deep=True)
         return Trace(buffer, n_kept + len(new), total, stride, rows[-1].copy(), labels, last_label)
 
+    def ending_with(self, row: Array) -> "Trace":
+        """Return the trace with another latest row."""
+        buffer = self.buffer.copy()
+        if (self.n_seen - 1) % self.stride == 0:
+            buffer[self.n_kept - 1] = row
+        return self._replace(buffer=buffer, latest=row)
+
     def widened(self, width: int) -> "Trace":
         """Return the trace with NaN in further columns."""
         more = (0, width - len(self.latest))

@@ -27,12 +27,12 @@ def is_plain(y: Any) -> bool:
 class UpdateBuffer:
     """Updates that a run has made and that its trace and cursor do not show yet."""
 
-    def __init__(self, run: Run, shape: tuple[int, ...], earlier: int) -> None:
-        """Open a buffer for observations of ``shape``, after one that took ``earlier`` updates."""
+    def __init__(self, run: Run, shape: tuple[int, ...], earlier: int, room: float) -> None:
+        """Open a buffer for at most ``room`` observations, after one that took ``earlier``."""
         algorithm = run.algorithm
         self.run, self.shape, self.first, self.count = run, shape, run.trace.n_seen, 0
         # A failed update is undone by replaying the buffer, so that is kept under 0.25 s.
-        most = min(_LARGEST_SIZE, max(4.0, 0.25 / run.numpy_seconds))
+        most = min(_LARGEST_SIZE, room, max(4.0, 0.25 / run.numpy_seconds))
         self.size = run.bounded(min(max(_FIRST_SIZE, 8 * earlier), most))
         blank = Batch(np.empty((self.size, *shape)), np.empty((self.size, 0)), None, None)
         self.y, self.covariates, self.clock, self.rows = chunk = run.next_chunk(blank)
@@ -71,10 +71,13 @@ class UpdateBuffer:
     def flush(self, max_rows: int | None) -> Batch:
         """Bring the run's trace up to date, and return the observations taken in."""
         n = self.count
+        taken = Batch(self.y[:n], self.covariates[:n], None, None)
         if n:
+            self.run.stretches = self._opened.stretches
+            self.run.remember(taken)
             self.run.trace = self._opened.trace.extended(self.rows[:n], None, max_rows)
             self.run.last_time = self.clock[n - 1, 0]
-        return Batch(self.y[:n], self.covariates[:n], None, None)
+        return taken
 
     def _rewind(self) -> None:
         self.run.restore(self._opened)

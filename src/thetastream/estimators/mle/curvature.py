@@ -12,9 +12,14 @@ from thetastream.estimators.rescaling import unless_invalid
 from thetastream.numerics.newton import updated_curvature
 
 
+def first_scale(surface: Surface, z: Array) -> Array:
+    """Return the units of ``z`` before anything has been measured."""
+    return np.where(surface.bounded | (z == 0.0), 1.0, np.abs(z))
+
+
 def calibrated(surface: Surface, z: Array, order: int = CENTRAL, rough: bool = False) -> Point:
     """Evaluate ``z``, with differences sized to the parameters' units."""
-    scale = np.where(surface.bounded | (z == 0.0), 1.0, np.abs(z))
+    scale = first_scale(surface, z)
     for _ in range(9):
         point = _within_reach(surface, z, scale, order, rough)
         scale = rescaled(surface, point, 1e3)

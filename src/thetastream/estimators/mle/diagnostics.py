@@ -16,8 +16,7 @@ from thetastream.models.domains import Interval
 # Over the second half of a run, a sound estimate moves by about one standard error.
 _DRIFT_ERRORS = 4.0
 # If se(log sigma) = 0.25, then se(sigma**2) = sigma**2 / 2, and zero is two standard errors away.
-# The information then changes so much as the estimate moves that earlier quadratics mislead. A
-# logit behaves like the logarithm of a variance, so its limit is twice this.
+# The information then changes so much as the estimate moves that earlier quadratics mislead.
 _LARGEST_PILOT_ERROR = 0.25
 
 
@@ -31,9 +30,8 @@ def diagnose_recursion(
     """Return a result's estimates, uncertainty and verdict, and issue the warnings."""
     s, point, moves = state.scalars[0], point_of(engine, state), state.constraints.free
     free = tuple(name for name, flag in zip(domains, moves) if flag)
-    n_bounds = np.isfinite([state.constraints.lower, state.constraints.upper]).sum(axis=0)[moves]
-    bounded = n_bounds > 0
-    identifiability = _identifiability(state, point, bounded)
+    limits = uncertainty.error_limits(state.constraints, _LARGEST_PILOT_ERROR)
+    identifiability = _identifiability(state, point, limits < np.inf)
     fields, notes = uncertainty.uncertainty_fields(point, identifiability, domains, free)
     troubles, drifting = [], list[str]()
     if not state.pilot.scalars[0]["converged"]:
@@ -50,11 +48,7 @@ def diagnose_recursion(
             ):
                 drifting.append(name)
         troubles += diagnostics.drift_notes(drifting, trace, steps)
-        stale = (
-            bounded
-            & ~(state.pilot.errors < _LARGEST_PILOT_ERROR * n_bounds)
-            & ~np.any(identifiability, axis=0)
-        )
+        stale = ~(state.pilot.errors < limits) & ~np.any(identifiability, axis=0)
         if stale.any():
             names = [name for name, flag in zip(free, stale) if flag]
             for errors in (fields["stderr"], robust):

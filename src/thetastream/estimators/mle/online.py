@@ -14,44 +14,43 @@ which is ``H`` unless there is Monte Carlo error or forgetting.
 Steps 2 and 3 are the kernel in ``recursion.py``.
 """
 
-import functools
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from thetastream._docstrings import documented
 from thetastream._options import real_number, whole_number
-from thetastream._types import Backend, Kernel, Rng, Seed
-from thetastream.data.batch import Batch, Cursor
+from thetastream._types import Array, Backend, Kernel, Rng, Seed
+from thetastream.data.batch import Batch, Cursor, join
 from thetastream.errors import NotEnoughDataError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.base import OnlineEstimator
-from thetastream.estimators.mle import batch, recursion, uncertainty
-from thetastream.estimators.mle.curvature import rescaled
+from thetastream.estimators.mle import late, recursion
 from thetastream.estimators.mle.diagnostics import diagnose_recursion
 from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.engines.finite_differences import MOST_PAIRED, has_pairs
 from thetastream.estimators.mle.engines.selection import EngineName, candidates, first_suitable
-from thetastream.estimators.mle.point import Point
+from thetastream.estimators.mle.pilot import Starter, memory_of
 from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.result import LikelihoodEstimate, ending_at
 from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
-from thetastream.estimators.rescaling import unless_invalid
-from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
 from thetastream.models.moments import state_shape
-from thetastream.models.protocols import HasGuess, has
-from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.algorithm import Outcome, growing
 from thetastream.streaming.laws import StateLaw
+from thetastream.streaming.lookback import Keep, Lookback
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.reader import example
+from thetastream.streaming.run import Run
 from thetastream.streaming.stream import MaxRows
 
 _BLOCK_SIZE = 100
-# The precision of a normal prior about the pilot's estimate, on the log or logit scale. It keeps a
-# parameter on its boundary from running to infinity there, where later data could not move it.
-_PRIOR, _TRACKING_PRIOR = 1e-4, 0.25
+# The rows from which a draft's start is guessed, and those at which it is refitted. The last
+# goes on doubling. Early on the estimate moves far, and a quadratic holds for less long.
+_GUESS_SIZE, _REFITS = 20, (50, 100, 200, 300, 450, 750)
+_ROWS_PER_PARAMETER = 3  # the fewest for a draft's fit
 
 
 @documented()
@@ -138,70 +137,93 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         super().__init__(model, start, fixed=fixed, seed=seed, backend=backend, max_rows=max_rows)
         self._engines = candidates(model, engine, n_particles, max_memory)
         self._forgetting = real_number("forgetting", forgetting, 0.9, 1.0, "[]")
-        self._memory = np.inf if forgetting == 1.0 else 1.0 / (1.0 - self._forgetting)
-        default = round(min(_BLOCK_SIZE, self._memory / 10))
+        memory = memory_of(self._forgetting)
+        default = round(min(_BLOCK_SIZE, memory / 10))
         self._block_size = whole_number("block_size", default if block_size is None else block_size)
-        if self._block_size > self._memory:
+        if self._block_size > memory:
             raise ValueError(
-                f"block_size={block_size} is longer than the memory of {self._memory:.0f} "
+                f"block_size={block_size} is longer than the memory of {memory:.0f} "
                 "observations. Shorten it, or bring forgetting closer to 1."
             )
         pilot_size = whole_number("pilot_size", pilot_size, 10)
         self._opening_size = pilot_size if self._start.free else 0
+        self._kept_from = _GUESS_SIZE if self._start.needs_data else 0
+
+    def _stages(self) -> Sequence[int]:
+        guesses = [*growing(_GUESS_SIZE, 1.5), _GUESS_SIZE] if self._start.needs_data else [0]
+        fits, end = list(_REFITS), self._opening_size
+        while fits[-1] < end:
+            fits.append(2 * fits[-1])
+        least = _ROWS_PER_PARAMETER * len(self._start.free)
+        return [n for n in guesses if n < end] + [n for n in fits if least <= n <= 0.8 * end]
 
     def _init(self, opening: Batch, rng: Rng) -> Recursion:
-        if self._start.free:
+        return self._restart(opening, rng, None, True)
+
+    def _restart(
+        self, opening: Batch, rng: Rng, earlier: Recursion | None, is_final: bool
+    ) -> Recursion:
+        paired = self._keeps_pairs or len(self._start.free) <= MOST_PAIRED
+        starter = Starter(self._start, self._block_size, self._forgetting, paired)
+        if is_final:
+            state = starter.final(surface := self._surface(opening, rng, True), earlier)
+        else:
+            # What troubles a few rows is no news; the final fit warns if it is still so.
+            with warnings.catch_warnings(action="ignore"):
+                will_fit = opening.observed().sum() > _GUESS_SIZE
+                surface = self._surface(opening, rng, will_fit)
+                state = starter.draft(surface, earlier) if will_fit else starter.unfitted(surface)
+        state.pilot.scalars["engine"] = self._engines.index(surface.engine)
+        return state
+
+    def _revise(self, state: Recursion, past: Lookback, rng: Rng, row: Array) -> Keep:
+        s, n, engine, fixed = (
+            state.scalars[0],
+            past.rows.size,
+            self._engine(state),
+            self._start.fixed,
+        )
+        if not (s["n_refitted"] or late.has_leapt(state, past.states[-1])):
+            return Keep.LATEST
+        is_last = n >= self._opening_size + 2 * recursion.WATCH_EVERY
+        if is_last or n >= 2 * s["n_refitted"]:
+            scorer = engine.scorer(past.opening, state.bank[0])
+            pilot = Surface(engine, past.opening, state.bank[0], fixed, rng, self.backend, scorer)
+            late.refit(state, late.Window(engine, past, fixed, rng), pilot)
+            s["n_refitted"] = 0 if is_last else n
+            s["watches"] = not is_last or state.pilot.identifiability[1].any()
+            row[: 2 * len(state.stderr)] = *state.bank[0], *state.stderr
+        return Keep.NONE if is_last else Keep.ALL
+
+    def _inherit(self, state: Recursion, earlier: Recursion) -> None:
+        state.scalars["predictive_loglik"] = earlier.scalars["predictive_loglik"]
+
+    def _surface(self, opening: Batch, rng: Rng, will_fit: bool) -> Surface:
+        if will_fit and self._start.free:
             check_enough(opening, self._start.free)
         theta = self._start.vector(opening.y)
-        engine = first_suitable(self._engines, self._space.named(theta), opening)
-        self._state_shape = state_shape(self.model, self._space.named(theta), *example(opening))
-        scorer = engine.scorer(opening, theta)
-        surface = Surface(engine, opening, theta, self._start.fixed, rng, self.backend, scorer)
-        optimum, identifiability = self._pilot(surface)
-        point, paired = optimum.point, self._keeps_pairs or len(surface.free) <= MOST_PAIRED
-        state = surface.state(point.z, rescaled(surface, point), paired)
-        s = state.scalars[0]
-        s["hold"], s["block_size"] = self._hold(), self._block_size
-        s["retention"] = self._forgetting**self._block_size
-        s["squares"] = engine.exact and self._forgetting < 1.0
-        prior = _PRIOR if self._forgetting == 1.0 else _TRACKING_PRIOR
-        state.pilot.prior_precision[...] = prior * state.scale**2 * surface.bounded
-        state.sums.total.curvature[...] = np.diag(state.pilot.prior_precision)
-        if engine.exact and not paired and self._forgetting == 1.0:
-            _start_from(point, surface, state)
-        state.pilot.identifiability[...] = identifiability
-        state.pilot.errors[...] = uncertainty.errors_of(optimum.point, identifiability.boundary)
-        recursion.set_stderr(state, state.pilot.errors)
-        state.pilot.scalars[0] = self._engines.index(engine), optimum.converged
-        return state
+        p = self._space.named(theta)
+        engine = first_suitable(self._engines, p, opening)
+        self._state_shape = state_shape(self.model, p, *example(opening))
+        scorer = engine.scorer(opening, theta) if will_fit else None
+        return Surface(engine, opening, theta, self._start.fixed, rng, self.backend, scorer)
+
+    def _outcome(self) -> tuple[Run, Outcome]:
+        run, outcome = super()._outcome()
+        cursor, settled, held = self._position[:3]
+        if settled is not None or self._draft is None or self._draft.run is not run:
+            return run, outcome
+        # The rows are still at hand, so a result ends at their exact maximum.
+        run = self._replay(cursor.n_rows, self._max_rows).final(join(held or ()), self._draft)
+        width = 2 * len(self._space.names)
+        outcome.rows[-1, :width] = run.trace.latest[:width]
+        return run, outcome._replace(state=run.state)
 
     def _resume(self, contents: Mapping[str, Any]) -> None:
         # Up to format version 3 every bank had pairs, and such a run goes on as it began.
         if contents["run"]:
             self._keeps_pairs = has_pairs(*np.shape(contents["run"]["state"]["offsets"]))
         super()._resume(contents)
-
-    def _hold(self) -> float:
-        """Return the number of the first observation that may move the estimate."""
-        return min(self._opening_size + 1.0, self._memory) if self._start.free else np.inf
-
-    def _pilot(self, surface: Surface) -> tuple[batch.Optimum, uncertainty.IdentifiabilityFlags]:
-        """Fit the opening from the start, and from the model's guess too if that ends badly."""
-        optimum = batch.maximize(surface, surface.theta)
-        identifiability = batch.flags_of(surface, optimum)
-        trouble = not optimum.converged or np.any(identifiability)
-        if trouble and not self._start.needs_data and has(self.model, HasGuess):
-            other = self._from_guess(surface)
-            if other and (optimum.runaway or other.point.assured > optimum.point.assured):
-                return other, batch.flags_of(surface, other)
-        if optimum.runaway:
-            diagnostics.warn_of([optimum.runaway])
-        return optimum, identifiability
-
-    def _from_guess(self, surface: Surface) -> batch.Optimum | None:
-        guess = functools.partial(Start, self.model, None, self._start.fixed)
-        optimum = unless_invalid(lambda: batch.maximize(surface, guess().vector(surface.data.y)))
-        return None if optimum is None or optimum.runaway else optimum
 
     def _engine(self, state: Recursion) -> Engine:
         return self._engines[int(state.pilot.scalars[0]["engine"])]
@@ -254,16 +276,6 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
             **self._filtered(outcome),
             **fields,
         )
-
-
-def _start_from(pilot: Point, surface: Surface, state: Recursion) -> None:
-    """Give a bank without pairs the pilot's own Hessian, and axes that suit it."""
-    ratio, n = state.scale / pilot.scale, surface.n_observed
-    curvature, outer = (ratio[:, None] * ratio * m for m in (pilot.curvature, pilot.outer))
-    state.sums.total.curvature[...] += curvature
-    state.scalars[0]["n_measured"] = n
-    surface.engine.orient(state.engine, state.offsets, curvature / n, outer / n)
-    recursion.fill_bank(state.z, state.scale, state.offsets, state.constraints, state.bank)
 
 
 def check_enough(data: Batch, free: tuple[str, ...]) -> None:

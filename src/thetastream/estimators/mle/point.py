@@ -43,7 +43,7 @@ class Point(NamedTuple):
         return self.loglik - 3.0 * max(math.sqrt(self.loglik_variance) - _SOUND_ERROR, 0.0)
 
 
-def point_of(engine: Engine, state: Recursion) -> Point:
+def point_of(engine: Engine | None, state: Recursion) -> Point:
     """Return what a recursion has summed so far, sharing no memory with it."""
     total, outer, noise, excess = state.sums[:4]
     noise = noise + np.outer(total.disagreement, total.disagreement)
@@ -59,7 +59,7 @@ def point_of(engine: Engine, state: Recursion) -> Point:
         total.curvature - excess,
         noise[1:, 1:],
         float(state.scalars[0]["highest_term"]),
-        dict(engine.warnings(state.engine)),
+        {} if engine is None else dict(engine.warnings(state.engine)),
     )
 
 

@@ -22,6 +22,7 @@ from thetastream.numerics.linalg import cholesky, cholesky_solve
 from thetastream.numerics.newton import newton_step
 from thetastream.numerics.state import Record, record
 from thetastream.numerics.transforms import from_unconstrained, log_jacobian
+from thetastream.streaming.lookback import PAUSE
 from thetastream.streaming.loop import OK
 
 short_loops(__name__)
@@ -31,6 +32,7 @@ NOT_FINITE = 100
 _NOISE_BLOCK = 25
 # The longest step after one block, in standard errors of one observation.
 _RADIUS = 0.3
+WATCH_EVERY = 100  # rows
 
 
 class Pilot(NamedTuple):
@@ -40,6 +42,7 @@ class Pilot(NamedTuple):
     z: Array
     errors: Array  # the standard errors of z
     prior_precision: Array  # of a weak normal prior about z
+    skew: Array  # what the quadratics leave out of the gradient, as the log of the count grows
     scalars: Record
 
 
@@ -86,6 +89,7 @@ def new_recursion(
             z.copy(),
             np.zeros(k),
             np.zeros(k),
+            np.zeros(k),
             record(engine=0, converged=False),
         ),
         record(
@@ -100,6 +104,8 @@ def new_recursion(
             first_tempered=-1,
             highest_term=-np.inf,
             predictive_loglik=0.0,
+            watches=False,  # for data that identify what the pilot did not (``late.py``)
+            n_refitted=0,  # the rows of the last such fit, while more are to come
         ),
     )
 
@@ -150,7 +156,7 @@ def recursion_kernel(engine: Engine) -> Kernel:
             for i in range(k):
                 row[i], row[k + i] = state.bank[0, i], state.stderr[i]
             report(state.engine, row[2 * k :])
-        return status
+        return PAUSE if status == OK and s["watches"] and step.t % WATCH_EVERY == 0 else status
 
     return advance
 
@@ -165,6 +171,8 @@ def _newton_update(state: Recursion) -> None:
             prior_precision = (1.0 - s["retention"]) * state.pilot.prior_precision[i]
             values[1 + i] += prior_precision * (state.pilot.z[i] - state.z[i]) / state.scale[i]
             curvature[i, i] += prior_precision
+    for i in range(len(curvature)):
+        values[1 + i] += state.pilot.skew[i] * s["block_size"] / s["count"]
     move, gain = newton_step(values[1:], curvature, _RADIUS)
     values[0] += gain
     for i in range(len(move)):
@@ -191,7 +199,7 @@ def set_stderr(state: Recursion, errors: Array) -> None:
     for i in range(len(free)):
         if free[i]:
             slope = np.exp(log_jacobian(state.bank[0, i], lower[i], upper[i]))
-            state.stderr[i] = errors[j] * slope
+            state.stderr[i] = np.nan if state.pilot.identifiability[1, j] else errors[j] * slope
             j += 1
 
 

@@ -11,6 +11,7 @@ from thetastream.estimators import diagnostics
 from thetastream.estimators.mle.point import Point
 from thetastream.estimators.mle.surface import Surface
 from thetastream.models.domains import Interval
+from thetastream.models.parameters import Constraints
 from thetastream.numerics.transforms import log_jacobian
 
 # Standard errors on a log or logit scale: one that calls for a look at the boundary, and one
@@ -100,6 +101,15 @@ def errors_of(point: Point, held: Flags) -> Array:
     """Return the standard errors of ``z``."""
     errors: Array = np.sqrt(np.diag(covariance(point, held)))
     return errors
+
+
+def error_limits(constraints: Constraints, on_log_scale: float) -> Array:
+    """Return a limit for each free parameter's standard error in ``z``; a real one has none.
+
+    A logit behaves like the logarithm of a variance, so its limit is twice that of a scale.
+    """
+    n_bounds = np.isfinite([constraints.lower, constraints.upper]).sum(axis=0)[constraints.free]
+    return np.where(n_bounds > 0, on_log_scale * n_bounds, np.inf)
 
 
 def vague_at(point: Point, bounded: Flags) -> Flags:

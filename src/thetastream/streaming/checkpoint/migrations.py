@@ -192,12 +192,15 @@ def _to_version_5(contents: Stored) -> None:
     stream = contents.get("online", contents)
     if "cursor" not in stream:
         return
-    stream["recent"] = None
+    stream["recent"], stream["has_stages"] = None, False
     if not stream["run"]:
         return
-    stream["run"]["lacks_state"], state = True, stream["run"]["state"]
+    stream["run"].update(lacks_state=True, stretches=[])
+    state = stream["run"]["state"]
     if "scalars.first_tempered" in state:  # OnlineMLE's
         state["scalars.predictive_loglik"] = np.array([np.nan])
+        state["scalars.watches"] = state["scalars.n_refitted"] = np.array([0])
+        state["pilot.skew"] = np.zeros(len(state["z"]))
     for at in [path.removesuffix("solver") for path in state if path.endswith(".solver")]:
         if f"{at}belief.diffuse" in state:  # the Kalman source's
             state[f"{at}loglik"] = np.array([np.nan])

@@ -74,7 +74,7 @@ def forecast(
             model, inputs.params, n_particles=n_particles, seed=seed, backend=backend
         )
     inputs.filtered(stream, 2)
-    ahead = stream._forecast(stream._present_law(), future, level, n_particles)
+    ahead = stream._forecast(stream._present_law(), cursor, future, level, n_particles)
     if np.isinf(ahead.var).all() and np.isnan(ahead.mean).all():
         raise NotEnoughDataError("The data do not pin down the diffuse state, so nothing follows.")
     return ahead
