@@ -43,8 +43,8 @@ def resident_megabytes():
 def work(name, length, path):
     """Take up the stream wherever the checkpoint left it, and print how it ended."""
     warnings.simplefilter("ignore", ts.errors.ThetastreamWarning)
-    # With its default of 200 particles, IOEM's own bias is 5% here, on clean data too.
-    kind = functools.partial(getattr(ts.estimators, name), n_particles=1000)
+    options = {"debias": False, "check_bias": False} if name == "IOEM" else {}
+    kind = functools.partial(getattr(ts.estimators, name), n_particles=1000, **options)
     estimator = ts.load(path) if path.exists() else kind(MODEL, seed=0, backend="numba")
     estimator.autosave(path, every=length // 50)
     memory = []

@@ -7,7 +7,7 @@ import json
 import sys
 import warnings
 
-from timing import hardware, in_new_process, print_table, timed, use_one_core
+from timing import PLAIN_EM, hardware, in_new_process, print_table, timed, use_one_core
 
 JOBS = {
     "simulate": (10_000, 200_000, 1_000_000),
@@ -46,7 +46,8 @@ def seconds(name, n, backend):
         return timed(lambda seed: ts.fit(model, y, engine=engine, seed=seed, backend=backend))(0)[0]
     if hasattr(ts.filters, name):
         return timed(getattr(ts.filters, name)(model, params, backend=backend).run)(y)[0]
-    return timed(getattr(ts.estimators, name)(model, params, backend=backend).fit)(y)[0]
+    options = PLAIN_EM if name == "IOEM" else {}
+    return timed(getattr(ts.estimators, name)(model, params, backend=backend, **options).fit)(y)[0]
 
 
 def main(names):

@@ -5,7 +5,7 @@ import warnings
 from itertools import pairwise
 
 import numpy as np
-from timing import Turns, hardware, print_table, timed, use_one_core
+from timing import PLAIN_EM, Turns, hardware, print_table, timed, use_one_core
 
 import thetastream as ts
 from thetastream.backend.selection import prepare
@@ -47,6 +47,7 @@ class WithDensities(OwnVolatility):
 
 def per_step(kind, model, params, y, n=100, singly=False, backend="numba", **options):
     """Return a job that gives the seconds that one observation takes."""
+    options |= PLAIN_EM if kind is IOEM else {}
 
     def run(seed):
         stream = kind(model, params, n_particles=n, seed=seed, backend=backend, **options)
@@ -65,7 +66,7 @@ def per(count, function):
 
 def peak_memory(y):
     tracemalloc.start()
-    IOEM(LINEAR, AR1, n_particles=100, seed=0, backend="numba").fit(y)
+    IOEM(LINEAR, AR1, n_particles=100, seed=0, backend="numba", **PLAIN_EM).fit(y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

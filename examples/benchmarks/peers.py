@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
-from timing import Turns, hardware, print_table, timed, use_one_core
+from timing import PLAIN_EM, Turns, hardware, print_table, timed, use_one_core
 
 import thetastream as ts
 from thetastream.estimators import IF2, IOEM
@@ -90,7 +90,7 @@ def iterated_row(folder):
 def smoother_row(folder):
     model = ts.models.LinearGaussianAR1()
     y, options = model.simulate(AR1, 20_000, seed=1).y, {"n_particles": 100, "backend": "numba"}
-    ours = timed(lambda s: IOEM(model, AR1, seed=s, **options).fit(y))
+    ours = timed(lambda s: IOEM(model, AR1, seed=s, **options, **PLAIN_EM).fit(y))
     with peer_job(folder, "particles", "smoother", y, AR1, 100) as theirs:
         turns = Turns({"ours": ours, "theirs": theirs}, 9)
     logliks = turns.values["theirs"]

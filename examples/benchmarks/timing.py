@@ -10,6 +10,9 @@ import time
 from pathlib import Path
 from statistics import median
 
+# IOEM with the plain particle filter and no twin, which is the work that the peers do.
+PLAIN_EM = {"debias": False, "check_bias": False}
+
 
 def use_one_core() -> None:
     """Confine this process and its children to one core, so that no library can use a second."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from batch_mle import SETTINGS, exact_mle, rmse_ratios
 from scipy import stats
-from study import Study
+from study import PLAIN_EM, Study
 
 import thetastream as ts
 
@@ -20,6 +20,7 @@ def estimator(kind, **options):
 
 
 def averaged(**options):
+    options |= PLAIN_EM
     return lambda model, y, seed: estimator(E.OnlineEM, average_from=len(y) // 2, **options)(
         model, y, seed
     )
@@ -38,8 +39,8 @@ BOTH = {
     "`ts.fit`": lambda model, y, seed: ts.fit(model, y, seed=seed, backend="numba"),
     "`OnlineMLE`": estimator(E.OnlineMLE),
     "`OnlineMLE`, particles": estimator(E.OnlineMLE, engine="particles"),
-    "`IOEM`": estimator(E.IOEM),
-    "`OnlineEM`": estimator(E.OnlineEM),
+    "`IOEM`": estimator(E.IOEM, **PLAIN_EM),
+    "`OnlineEM`": estimator(E.OnlineEM, **PLAIN_EM),
     "`OnlineEM`, averaged": averaged(),
     "`SplitDataEM`": estimator(E.SplitDataEM),
     "`RegularizedAPF`": posterior(ts.filters.RegularizedAPF),
@@ -47,7 +48,7 @@ BOTH = {
 AR1_ONLY = {
     "`OnlineEM`, averaged, PaRIS": averaged(smoother="paris"),
     "`OnlineEM`, averaged, Kalman": averaged(smoother="kalman"),
-    "`BatchEM`": estimator(E.BatchEM),
+    "`BatchEM`": estimator(E.BatchEM, **PLAIN_EM),
     "`PairwiseEM`": estimator(E.PairwiseEM),
     "`IndirectInference`": estimator(E.IndirectInference),
     "`OnlineEIF`": estimator(E.OnlineEIF),
@@ -87,6 +88,8 @@ def main():
         f"for one series, compiled, on one {platform.machine()} core. The last column "
         "counts the results that carried a caution, such as a drifting estimate.\n\n"
         "Each estimator has its defaults and starts from the model's guess, with these exceptions. "
+        "`IOEM`, `OnlineEM` and `BatchEM` are the paper's, with `debias=False` and "
+        "`check_bias=False`. "
         "Averaging covers the second half. The iterated filters make 10 passes with 200 particles, "
         "a fiftieth of their default work. The Bayesian filters have 1,000 particles, a uniform "
         "prior on phi and log-normal priors (0, 1.5) on the rest."

@@ -5,7 +5,7 @@ import functools
 import matplotlib.pyplot as plt
 import numpy as np
 from arch.data import sp500
-from study import Study
+from study import PLAIN_EM, Study
 
 import thetastream as ts
 
@@ -14,7 +14,7 @@ MODELS = {"volatility": ts.models.StochasticVolatility(), "ar1": ts.models.Linea
 
 def one_run(model, returns, alpha, n_particles, seed):
     options = {"alpha": alpha, "burn_in": 100, "n_particles": n_particles, "seed": seed}
-    return ts.estimators.IOEM(model, **options).fit(returns)
+    return ts.estimators.IOEM(model, **options, **PLAIN_EM).fit(returns)
 
 
 def main():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-from study import Study
+from study import PLAIN_EM, Study
 
 import thetastream as ts
 
@@ -71,8 +71,9 @@ def one_series(setting, length, backend, seed):
     _, model, truth, start, _ = setting
     y = model.simulate(truth, length, seed=seed, backend=backend).y
     shared = {"fixed": {n: v for n, v in truth.items() if n not in start}, "backend": backend}
+    swarm = {"n_particles": 100, "lag": 20, **PLAIN_EM}
     found = {
-        label: kind(model, start, n_particles=100, lag=20, seed=seed, **shared).fit(y).params
+        label: kind(model, start, seed=seed, **swarm, **shared).fit(y).params
         for label, kind in estimators(length).items()
     }
     found["MLE"] = ts.fit(model, y, truth, method="direct", n_starts=1, **shared).params

@@ -11,6 +11,9 @@ import matplotlib.pyplot as plt
 
 import thetastream as ts
 
+# The options that make IOEM, OnlineEM and BatchEM the algorithms of Henderson and Lunter.
+PLAIN_EM = {"debias": False, "check_bias": False}
+
 
 class Study:
     """One script's run. Tables and figures are gathered into the page ``<name>.md``."""

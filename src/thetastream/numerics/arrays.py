@@ -3,13 +3,15 @@
 Kernels use these in place of slice assignment and fancy indexing, which Numba compiles slowly.
 """
 
+from typing import Any
+
 import numpy as np
 
 from thetastream._types import Array, Indices, Numeric
 from thetastream.backend.forms import loop_form, ranked_form
 
 
-def assign(target: Array, source: Numeric) -> None:
+def assign(target: Array | Indices, source: Numeric) -> None:
     """Copy an array into a contiguous one of the same shape, of which it may be any view."""
     target[...] = source
 
@@ -109,6 +111,21 @@ def _reorder(x: Array, ancestors: Indices) -> None:
             chosen[i] = rows[j, np.uint64(ancestors[i])]  # unsigned: no wrap-around test
         for i in range(n):
             rows[j, i] = chosen[i]
+
+
+def gather(x: Any, indices: Indices) -> Any:
+    """Return a new array of the particles (the last axis) at any number of ``indices``."""
+    return x.take(indices, -1, None, "clip")
+
+
+@loop_form(gather)
+def _gather(x: Any, indices: Indices) -> Any:
+    chosen = np.empty((*x.shape[:-1], len(indices)), x.dtype)
+    rows, out = as_rows(x), as_rows(chosen)
+    for j in range(len(rows)):
+        for i in range(len(indices)):
+            out[j, i] = rows[j, np.uint64(indices[i])]
+    return chosen
 
 
 def element(value: Numeric, i: int) -> Numeric:

@@ -5,8 +5,11 @@ At each observation:
 1. E-step. The source takes it in under the current ``theta``, and may give statistics ``s``.
 2. M-step. The rule takes ``s`` into its average ``S``, and may set ``theta = Λ(S)``.
 3. The estimate is ``theta``, or the mean of its values since ``average_from``.
+
+A twin with another number of particles may take steps 1 and 2 as well; see ``bias_check.py``.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -14,14 +17,17 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from thetastream._docstrings import documented
-from thetastream._options import whole_number
+from thetastream._options import one_of, whole_number
 from thetastream._types import Array, Backend, Indices, Kernel, Numeric, Rng, Seed
 from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
+from thetastream.estimators import diagnostics
 from thetastream.estimators.base import OnlineEstimator
+from thetastream.estimators.em import bias_check
 from thetastream.estimators.em.averaging import MAX_CHUNK, record_iterate
-from thetastream.estimators.em.parts import READY, Averaging, FilteredSource, Source
+from thetastream.estimators.em.parts import READY, Averaging, FilteredSource, ParticleSource, Source
 from thetastream.estimators.result import Estimate
+from thetastream.filters.particle.debiased import DebiasedSpec
 from thetastream.models.base import Model
 from thetastream.models.maximization import check_maximizer, maximizer
 from thetastream.models.parameters import Constraints, format_values
@@ -57,12 +63,20 @@ smoother, kind
     The source of statistics. ``"fixed_lag"`` is Henderson and Lunter's. ``"paris"`` has no lag and
     less noise, and needs ``log_transition``. ``"kalman"`` is exact, for a linear-Gaussian model.
 n_particles
-    The number of particles in the smoother. The statistics have a bias of order one over this.
+    The number of particles in the smoother. Too few bias the estimate, however long the series.
 lag
     How many later observations a fixed-lag statistic sees. With any smoother, no more than this
     many steps of a gap give statistics.
 filter
-    ``"bootstrap"``, or ``"auxiliary"`` to use the model's look-ahead and proposals.
+    ``"bootstrap"`` resamples by weight alone, and ``"auxiliary"`` uses the model's look-ahead and
+    proposals.
+debias
+    Remove most of the particles' bias: correct the weights for their normalisation, move by the
+    model's ``propose`` if it has one, and draw more particles at a surprising observation. False
+    gives the plain filter, as in Henderson and Lunter.
+check_bias
+    Run a twin with another number of particles, and warn if it shows that the estimate is biased.
+    It changes no estimate. False saves the time of the twin, which on NumPy is about half.
 """
 
 
@@ -106,6 +120,7 @@ class EMState(NamedTuple):
     source: Any
     averaging: Any
     scalars: Record
+    twin: Any = ()  # a bias_check.Twin, if there is one
 
 
 @documented(EM_ARGUMENTS)
@@ -129,6 +144,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
     """
 
     _max_chunk = MAX_CHUNK
+    _is_plain = False  # whether it goes on from a file that predates ``debias`` and ``check_bias``
 
     def __init__(
         self,
@@ -138,6 +154,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         source: Source,
         averaging: Averaging,
         average_from: int | None = None,
+        check_bias: bool = True,
         fixed: Mapping[str, float] | None = None,
         seed: Seed = None,
         backend: Backend = "auto",
@@ -151,6 +168,10 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         )
         super().__init__(model, start, fixed=fixed, seed=seed, backend=backend, max_rows=max_rows)
         self._source, self._averaging = source, averaging
+        self._twin_source = None
+        is_wanted = one_of("check_bias", check_bias, (True, False)) and self._start.free
+        if is_wanted and isinstance(source, ParticleSource):
+            self._twin_source = bias_check.twin_source(source)
         self._average_from = np.inf
         if average_from is not None:
             self._average_from = float(whole_number("average_from", average_from, 0))
@@ -162,6 +183,13 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         layout = shapes.layout()
         check_gaps(self.model, p, opening, [*self._source.functions, "transition_statistics"])
         check_maximizer(self.model, shapes, theta, self._source.has_initial_term)
+        twin: bias_check.Twin | tuple[()] = ()
+        if self._twin_source is not None:
+            parts = (
+                self._twin_source.init(shapes, opening),
+                self._averaging.init(theta, layout.size),
+            )
+            twin = bias_check.new_twin(theta, *parts)
         return EMState(
             theta,
             theta.copy(),
@@ -172,6 +200,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
             self._source.init(shapes, opening),
             self._averaging.init(theta, layout.size),
             record(average_from=self._average_from, n_updates=0, n_averaged=0),
+            twin,
         )
 
     def _kernel(self, opening: Batch, state: EMState) -> Kernel:
@@ -180,16 +209,36 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         absorb = self._averaging.kernel(maximizer(self.model, layout))
         report = self._filter.reporter() if self._has_state() else _report_nothing
 
-        def advance(state: EMState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
-            theta, flat, constraints = state.theta, state.flat, state.constraints
+        def iterate(
+            source: Any,
+            averaging: Any,
+            theta: Array,
+            state: EMState,
+            y: Numeric,
+            step: Step,
+            rng: Rng,
+        ) -> int:
+            flat, constraints = state.flat, state.constraints
             fill(flat, 0.0)
-            p = unpack(theta, constraints.constants)
-            status: int = collect(state.source, y, p, step, rng, flat)  # 1
+            status: int = collect(source, y, unpack(theta, constraints.constants), step, rng, flat)
+            if status != READY:  # 1
+                return status
+            if not math.isfinite(total_of(flat)):
+                return NOT_FINITE
+            return READY if absorb(averaging, flat, theta, constraints) else OK  # 2
+
+        def alone(state: EMState, y: Numeric, step: Step, rng: Rng) -> int:
+            return iterate(state.source, state.averaging, state.theta, state, y, step, rng)
+
+        twin = self._twin_source
+        update = alone if twin is None else bias_check.with_twin(iterate, twin)
+
+        def advance(state: EMState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
+            status: int = update(state, y, step, rng)
             if status == READY:
-                status = OK if np.isfinite(total_of(flat)) else NOT_FINITE
-                if status == OK and absorb(state.averaging, flat, theta, constraints):  # 2
-                    record_iterate(theta, state.estimate, state.scalars, step.t)  # 3
-            k = len(theta)
+                record_iterate(state.theta, state.estimate, state.scalars, step.t)  # 3
+                status = OK
+            k = len(state.theta)
             assign(row[:k], state.estimate)
             assign(row[k : 2 * k], state.averaging.step_sizes)
             report(state.source, row[2 * k :])
@@ -199,6 +248,19 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
 
     def _prepare(self, state: EMState, n: int) -> None:
         self._averaging.prepare(state.averaging, n)
+        if state.twin:
+            self._averaging.prepare(state.twin.averaging, n)
+
+    def _contents(self) -> dict[str, Any]:
+        return {**super()._contents(), "is_plain": self._is_plain}
+
+    def _resume(self, contents: Mapping[str, Any]) -> None:
+        # The arguments cannot say so for a source that is passed again, or for a user's subclass.
+        if contents["is_plain"]:
+            self._is_plain, self._twin_source, source = True, None, self._source
+            if isinstance(source, ParticleSource) and isinstance(source.spec, DebiasedSpec):
+                self._source = source.with_spec(source.spec.plain())
+        super()._resume(contents)
 
     def _row_width(self, state: EMState) -> int:
         return len(state.theta) + super()._row_width(state)
@@ -220,7 +282,8 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
         n_free = len(self._start.free)
         maximization = 2e-5 if has(self.model, HasMaximizer) else 3e-4 * n_free**2
         updates = maximization * self._averaging.maximizations(n_free)
-        return self._source.numpy_seconds(state.source) + updates
+        runs = (state, state.twin) if state.twin else (state,)
+        return sum(self._source.numpy_seconds(run.source) + updates for run in runs)
 
     def _explain(self, state: EMState, status: int) -> str:
         parameters = format_values(self._space.mapping(state.theta))
@@ -240,8 +303,13 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
     def _result(self, outcome: Outcome) -> EMEstimate:
         state, names = outcome.state, self._space.names
         steps = outcome.rows[:, len(names) :]
+        fields = self._describe(outcome, state.start)
+        if state.twin:
+            spec, n = cast(ParticleSource, self._source).spec, outcome.cursor.n_observed
+            notes = bias_check.bias_notes(state.twin, spec, n, fields["params"], fields["domains"])
+            fields["notes"] += diagnostics.warn_of(notes)
         return EMEstimate(
-            **self._describe(outcome, state.start),
+            **fields,
             step_size={name: steps[:, names.index(name)].copy() for name in self._start.free},
             last_iterate=self._space.mapping(state.theta),
             n_updates=int(state.scalars[0]["n_updates"]),

@@ -8,7 +8,6 @@ Each particle keeps its last ``lag + 2`` states. At observation ``t``:
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,22 +15,14 @@ import numpy as np
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.data.batch import Batch
-from thetastream.estimators.em.parts import READY, FilteredSource
+from thetastream.estimators.em.parts import READY, ParticleSource
 from thetastream.filters.particle.step import SwarmSpec
-from thetastream.filters.particle.swarm import (
-    Swarm,
-    explain_impossible,
-    swarm_law,
-    swarm_loglik,
-    swarm_warnings,
-    write_moments,
-)
+from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import Step, function
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout, statistics_adder
 from thetastream.numerics.arrays import is_missing, reorder, store
 from thetastream.numerics.state import Record, record
-from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 
 
@@ -45,7 +36,7 @@ class FixedLagState(NamedTuple):
     scalars: Record
 
 
-class FixedLag(FilteredSource):
+class FixedLag(ParticleSource):
     """At step ``t``, the statistics of step ``t - lag`` under the current weighted particles.
 
     A longer lag has less bias, and more variance because the paths coalesce. A step with no
@@ -61,6 +52,9 @@ class FixedLag(FilteredSource):
     def _check_memory(self, d: int) -> None:
         self.spec.check_memory(d, (self.lag + 2.0) * d, f" with a lag of {self.lag}")
 
+    def with_spec(self, spec: SwarmSpec) -> "FixedLag":
+        return FixedLag(spec, self.lag)
+
     def init(self, probe: Probe, opening: Batch) -> FixedLagState:
         self._check_memory(math.prod(probe.state_shape))
         swarm, size = self.spec.init(probe.state_shape), self.lag + 2
@@ -74,7 +68,7 @@ class FixedLag(FilteredSource):
         )
 
     def kernel(self, layout: Layout) -> Kernel:
-        resample, propagate = self.spec.kernels()
+        (resample, propagate), redrawn = self.spec.kernels(), self.spec.redrawn()
         transition_statistics = function(self.spec.model, "transition_statistics")
         observation_statistics = function(self.spec.model, "observation_statistics")
         add = statistics_adder(layout)
@@ -86,6 +80,8 @@ class FixedLag(FilteredSource):
             if resample(swarm, y, p, step, rng):
                 reorder(paths, swarm.ancestors)
             status: int = propagate(swarm, y, p, step, rng)
+            if redrawn(swarm):
+                reorder(paths, swarm.ancestors)
             now, size = swarm.scalars[0]["age"] - 1, len(paths)
             if status != OK or now < 0:
                 return status
@@ -114,26 +110,15 @@ class FixedLag(FilteredSource):
 
         return collect
 
-    def law(self, state: FixedLagState, theta: Array) -> StateLaw:
-        return swarm_law(state.swarm, theta)
-
-    def loglik(self, state: FixedLagState) -> float:
-        return swarm_loglik(state.swarm)
-
-    def reporter(self) -> Kernel:
-        def report(state: FixedLagState, out: Array) -> None:
-            write_moments(state.swarm, out)
-
-        return report
+    def swarm_getter(self) -> Kernel:
+        return _swarm_of
 
     def numpy_seconds(self, state: FixedLagState) -> float:
         return 1.5 * self.spec.numpy_seconds(state.swarm) + 1e-9 * state.paths.size
 
-    def explain(self, state: FixedLagState, status: int, parameters: str) -> str:
-        return explain_impossible(state.swarm, parameters)
-
     def delay(self) -> str:
         return f"Statistics start after lag={self.lag} observations"
 
-    def warnings(self, state: FixedLagState) -> Iterable[tuple[str, Warning]]:
-        return swarm_warnings(state.swarm)
+
+def _swarm_of(state: FixedLagState) -> Swarm:
+    return state.swarm

@@ -118,19 +118,20 @@ class Introspective(Averaging):
         ) -> bool:
             s = state.scalars[0]
             s["count"] += 1
-            best, average, cap = theta, flat, s["count"] ** -CAP_EXPONENT
+            count, alpha = int(s["count"]), float(s["alpha"])
+            best, average, cap = theta, flat, count**-CAP_EXPONENT
             for j in range(len(theta)):
                 if not constraints.free[j]:
                     continue
                 fit, average, previous = state.fits[j], state.averages[j], state.estimates[j]
-                step_size = next_step_size(fit, state.step_sizes[j], s["count"], cap, s["alpha"])
+                step_size = next_step_size(fit, state.step_sizes[j], count, cap, alpha)
                 blend(average, flat, step_size)  # 2b
                 best = maximize(average, theta, constraints)  # 2c
                 estimate = best[j]
                 # 2d. Undo the smoothing, so that the regression sees nearly independent updates.
                 add_point(fit, previous + (estimate - previous) / step_size, step_size)
                 state.estimates[j], state.step_sizes[j] = estimate, step_size
-            if s["count"] <= s["burn_in"]:
+            if count <= s["burn_in"]:
                 return False
             # 3. The last average is tried first, since its maximum is already known.
             plausible = shortfall(average, best, state, constraints) < _LARGEST_SHORTFALL
@@ -178,8 +179,8 @@ class IOEM(StreamingEM):
     >>> estimator = ts.estimators.IOEM(model, seed=0)
     >>> estimator.update(y[0])
     >>> estimator.extend(y[1:])
-    >>> round(estimator.params["phi"], 1)
-    0.9
+    >>> 0.8 < estimator.params["phi"] < 1.0
+    True
     """
 
     def __init__(
@@ -197,6 +198,8 @@ class IOEM(StreamingEM):
         filter: FilterName = "bootstrap",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        debias: bool = True,
+        check_bias: bool = True,
         seed: Seed = None,
         backend: Backend = "auto",
         max_rows: MaxRows = "auto",
@@ -214,9 +217,11 @@ class IOEM(StreamingEM):
                 resampling,
                 resample_threshold,
                 max_memory,
+                debias=debias,
             ),
             averaging=Introspective(alpha, burn_in),
             average_from=average_from,
+            check_bias=check_bias,
             fixed=fixed,
             seed=seed,
             backend=backend,

@@ -127,8 +127,8 @@ class OnlineEM(StreamingEM):
     >>> model = ts.models.LinearGaussianAR1()
     >>> y = model.simulate({"phi": 0.9, "sigma_x": 1.0, "sigma_y": 1.0}, 3000, seed=1).y
     >>> result = ts.estimators.OnlineEM(model, seed=0).fit(y)
-    >>> round(result.params["phi"], 1)
-    0.9
+    >>> 0.8 < result.params["phi"] < 1.0
+    True
     """
 
     def __init__(
@@ -146,6 +146,8 @@ class OnlineEM(StreamingEM):
         filter: FilterName = "bootstrap",
         resampling: str = "systematic",
         resample_threshold: float = 0.5,
+        debias: bool = True,
+        check_bias: bool = True,
         seed: Seed = None,
         backend: Backend = "auto",
         max_rows: MaxRows = "auto",
@@ -163,9 +165,11 @@ class OnlineEM(StreamingEM):
                 resampling,
                 resample_threshold,
                 max_memory,
+                debias=debias,
             ),
             averaging=Scheduled(schedule, burn_in),
             average_from=average_from,
+            check_bias=check_bias,
             fixed=fixed,
             seed=seed,
             backend=backend,

@@ -9,13 +9,12 @@ observation:
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from thetastream._options import whole_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.data.batch import Batch
-from thetastream.estimators.em.parts import READY, FilteredSource
+from thetastream.estimators.em.parts import READY, ParticleSource
 from thetastream.filters.particle.paris import (
     ParisParticles,
     backward_average,
@@ -25,19 +24,12 @@ from thetastream.filters.particle.paris import (
     remove_mean,
 )
 from thetastream.filters.particle.step import SwarmSpec
-from thetastream.filters.particle.swarm import (
-    explain_impossible,
-    swarm_law,
-    swarm_loglik,
-    swarm_warnings,
-    write_moments,
-)
+from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import HasTransitionDensity, Step, function, require
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
 from thetastream.numerics.arrays import add_to, is_missing
 from thetastream.numerics.state import Record, record
-from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 
 
@@ -62,7 +54,7 @@ def near_observation(scalars: Record, y: Numeric) -> bool:
     return bool(s["gap"] <= s["longest_gap"])
 
 
-class Paris(FilteredSource):
+class Paris(ParticleSource):
     """At each step, the change in the smoothed sum of all statistics so far.
 
     That is the new step's statistics plus the revision of every earlier one, so there is no lag
@@ -74,6 +66,9 @@ class Paris(FilteredSource):
         self.spec, self.functions = spec, [*spec.functions, "log_transition"]
         self.longest_gap = whole_number("lag", longest_gap, 0)
         spec.check_memory(1, paris_extra(1, 1))
+
+    def with_spec(self, spec: SwarmSpec) -> "Paris":
+        return Paris(spec, self.longest_gap)
 
     def init(self, probe: Probe, opening: Batch) -> ParisState:
         _, n_transition, n_observation = probe.layout()
@@ -113,24 +108,13 @@ class Paris(FilteredSource):
 
         return collect
 
-    def law(self, state: ParisState, theta: Array) -> StateLaw:
-        return swarm_law(state.linked.swarm, theta)
-
-    def loglik(self, state: ParisState) -> float:
-        return swarm_loglik(state.linked.swarm)
-
-    def reporter(self) -> Kernel:
-        def report(state: ParisState, out: Array) -> None:
-            write_moments(state.linked.swarm, out)
-
-        return report
+    def swarm_getter(self) -> Kernel:
+        return _swarm_of
 
     def numpy_seconds(self, state: ParisState) -> float:
         n_sums = len(state.linked.sums)
         return (2.0 + 0.3 * n_sums) * self.spec.numpy_seconds(state.linked.swarm)
 
-    def explain(self, state: ParisState, status: int, parameters: str) -> str:
-        return explain_impossible(state.linked.swarm, parameters)
 
-    def warnings(self, state: ParisState) -> Iterable[tuple[str, Warning]]:
-        return swarm_warnings(state.linked.swarm)
+def _swarm_of(state: ParisState) -> Swarm:
+    return state.linked.swarm

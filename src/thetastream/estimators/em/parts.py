@@ -12,6 +12,14 @@ from typing import Any
 from thetastream._docstrings import documented
 from thetastream._types import Array, Kernel
 from thetastream.data.batch import Batch
+from thetastream.filters.particle.step import SwarmSpec
+from thetastream.filters.particle.swarm import (
+    explain_impossible,
+    swarm_law,
+    swarm_loglik,
+    swarm_warnings,
+    write_moments,
+)
 from thetastream.models.maximization import Maximizer
 from thetastream.models.probing import Probe
 from thetastream.models.statistics import Layout
@@ -118,6 +126,40 @@ class FilteredSource(Source):
     @abstractmethod
     def reporter(self) -> Kernel:
         """Return ``report(state, out)``, which writes the state's means and then its variances."""
+
+
+class ParticleSource(FilteredSource):
+    """A source whose filter is a swarm of particles."""
+
+    spec: SwarmSpec
+
+    @abstractmethod
+    def with_spec(self, spec: SwarmSpec) -> "ParticleSource":
+        """Return the same smoother over another swarm."""
+
+    @abstractmethod
+    def swarm_getter(self) -> Kernel:
+        """Return the kernel that finds the swarm in a state."""
+
+    def law(self, state: Any, theta: Array) -> StateLaw:
+        return swarm_law(self.swarm_getter()(state), theta)
+
+    def loglik(self, state: Any) -> float:
+        return swarm_loglik(self.swarm_getter()(state))
+
+    def reporter(self) -> Kernel:
+        swarm_of = self.swarm_getter()
+
+        def report(state: Any, out: Array) -> None:
+            write_moments(swarm_of(state), out)
+
+        return report
+
+    def explain(self, state: Any, status: int, parameters: str) -> str:
+        return explain_impossible(self.swarm_getter()(state), parameters)
+
+    def warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
+        return swarm_warnings(self.swarm_getter()(state))
 
 
 class Averaging(ABC):

@@ -25,10 +25,10 @@ from thetastream.filters.particle.parameter_particles import (
     write_covariance,
     write_mean,
 )
-from thetastream.filters.particle.step import SwarmSpec
+from thetastream.filters.particle.step import SwarmSpec, has_own_proposal
 from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.base import Model
-from thetastream.models.protocols import HasProposal, Step, has
+from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import add_to, assign, fill, is_missing, reorder
 from thetastream.numerics.linalg import ridge_cholesky
 from thetastream.numerics.state import Record, record
@@ -72,10 +72,7 @@ def swarm_spec(
 ) -> SwarmSpec:
     """Return a guided filter's options if that is wanted and possible, else a bootstrap one's."""
     one_of("guided", guided, (True, False))
-    # A proposal that is inherited past a new transition belongs to the old one.
-    owners = (vars(owner) for owner in (model, *type(model).__mro__))
-    nearest = next((o for o in owners if "propose" in o or "sample_transition" in o), ())
-    usable = guided and has(model, HasProposal) and "propose" in nearest
+    usable = guided and has_own_proposal(model, "sample_transition")
     return (GuidedSpec if usable else SwarmSpec)(model, n, resampling, threshold, max_memory)
 
 

@@ -24,7 +24,6 @@ from thetastream.filters.particle.swarm import Swarm, note_collapse
 from thetastream.models import protocols
 from thetastream.models.protocols import Step, function, has
 from thetastream.numerics.arrays import assign, is_missing, reorder
-from thetastream.numerics.resampling import SCHEMES
 from thetastream.numerics.weights import normalize
 
 
@@ -72,7 +71,7 @@ class AuxiliarySpec(SwarmSpec):
         resample, propagate = super().kernels()
         if "log_lookahead" in self.functions:
             log_lookahead = function(self.model, "log_lookahead")
-            resample = lookahead_resampler(SCHEMES[self.resampling], log_lookahead, resample)
+            resample = lookahead_resampler(self.scheme(), log_lookahead, resample)
         return resample, propagate
 
     def numpy_seconds(self, swarm: Swarm) -> float:

@@ -23,7 +23,7 @@ from thetastream.backend.forms import loop_form
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.protocols import Step, function
-from thetastream.numerics.arrays import assign, fill, reorder
+from thetastream.numerics.arrays import assign, fill, gather, reorder
 from thetastream.numerics.resampling import systematic
 from thetastream.numerics.weights import weighted_mean
 
@@ -73,7 +73,7 @@ def paris_step(spec: SwarmSpec) -> Kernel:
 
     They are set once the swarm's ``age`` exceeds 1, and ``sums`` then belong to the new particles.
     """
-    resample, propagate = spec.kernels()
+    (resample, propagate), redrawn = spec.kernels(), spec.redrawn()
     log_transition = function(spec.model, "log_transition")
 
     def paris(linked: ParisParticles, y: Numeric, p: Params, step: Step, rng: Rng) -> int:
@@ -87,6 +87,9 @@ def paris_step(spec: SwarmSpec) -> Kernel:
         _set_parents(resample(swarm, y, p, step, rng), swarm.ancestors, linked.parents)
         assign(linked.parent_x, swarm.x)
         status: int = propagate(swarm, y, p, step, rng)
+        if redrawn(swarm):
+            reorder(linked.parent_x, swarm.ancestors)
+            assign(linked.parents, gather(linked.parents, swarm.ancestors))
         if has_past:
             own = log_transition(swarm.x, linked.parent_x, p, step)
             other = log_transition(swarm.x, linked.rival_x, p, step)

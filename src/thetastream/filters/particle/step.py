@@ -51,13 +51,18 @@ def resampler(scheme: Kernel) -> Kernel:
             return False
         scheme(swarm.weights, rng, swarm.ancestors)
         reorder(swarm.x, swarm.ancestors)
-        n = len(swarm.weights)
-        fill(swarm.log_weights, -math.log(n))
-        fill(swarm.weights, 1.0 / n)
-        s["ess"], s["n_invalid"] = n, 0
+        equalize(swarm)
         return True
 
     return resample
+
+
+def equalize(swarm: Swarm) -> None:
+    """Give equal weights to particles that have just been resampled."""
+    s, n = swarm.scalars[0], len(swarm.weights)
+    fill(swarm.log_weights, -math.log(n))
+    fill(swarm.weights, 1.0 / n)
+    s["ess"], s["n_invalid"] = n, 0
 
 
 def propagator(model: Model, guided: bool, guided_start: bool) -> Kernel:
@@ -119,6 +124,21 @@ def _unused(y: Numeric, x: Numeric, p: Params, step: Step, rng: Rng) -> tuple[Ar
     return np.empty(0), np.empty(0)
 
 
+def has_own_proposal(model: Model, *laws: str) -> bool:
+    """Tell whether there is a proposal. One inherited past new ``laws`` belongs to the old ones."""
+    owners = (vars(owner) for owner in (model, *type(model).__mro__))
+    nearest = next((owner for owner in owners if owner.keys() & {"propose", *laws}), ())
+    return protocols.has(model, protocols.HasProposal) and "propose" in nearest
+
+
+def _never(swarm: Swarm) -> bool:
+    return False
+
+
+def _latest_ess(swarm: Swarm) -> float:
+    return float(swarm.scalars[0]["ess"])
+
+
 @dataclass(frozen=True)
 class SwarmSpec:
     """The checked options of a particle filter, from which its state and its step are made."""
@@ -154,13 +174,25 @@ class SwarmSpec:
         self.check_memory(math.prod(state_shape))
         return new_swarm(state_shape, self.n_particles, self.resample_threshold)
 
+    def scheme(self) -> Kernel:
+        """Return the kernel that chooses ancestors by weight."""
+        return SCHEMES[self.resampling]
+
     def kernels(self) -> tuple[Kernel, Kernel]:
         """Return ``resample`` and ``propagate``, which both take ``(swarm, y, p, step, rng)``."""
         names = self.functions
         return (
-            resampler(SCHEMES[self.resampling]),
+            resampler(self.scheme()),
             propagator(self.model, "propose" in names, "propose_initial" in names),
         )
+
+    def redrawn(self) -> Kernel:
+        """Return the test of whether ``propagate`` resampled too, and left new ``ancestors``."""
+        return _never
+
+    def latest_ess(self) -> Kernel:
+        """Return the kernel for the effective sample size that the latest move reached."""
+        return _latest_ess
 
     def check_memory(self, d: int = 1, extra: float = 0.0, detail: str = "") -> None:
         """Refuse particles that would not fit, with ``d`` states and ``extra`` values for each."""

@@ -98,6 +98,7 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
         _to_version_4(contents)
     if version < 5:
         _to_version_5(contents)
+        _keep_plain_em(kind, arguments, contents)
 
 
 def _state_holder(contents: Stored) -> Stored:
@@ -204,3 +205,15 @@ def _to_version_5(contents: Stored) -> None:
     for at in [path.removesuffix("solver") for path in state if path.endswith(".solver")]:
         if f"{at}belief.diffuse" in state:  # the Kalman source's
             state[f"{at}loglik"] = np.array([np.nan])
+
+
+def _keep_plain_em(kind: Any, arguments: Stored, contents: Stored) -> None:
+    """Keep online EM from before version 5 on its plain particle filter, with no twin."""
+    ours = {base.__name__: base for base in kind.__mro__ if is_ours(base)}
+    if "StreamingEM" in ours:
+        contents["is_plain"] = True
+    for name in ours.keys() & {"BatchEM", "IOEM", "OnlineEM", "StreamingEM"}:
+        if kind.__init__ is ours[name].__init__:
+            arguments["check_bias"] = False
+            if name != "StreamingEM":
+                arguments["debias"] = False
