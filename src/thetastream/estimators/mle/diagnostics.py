@@ -24,6 +24,7 @@ def diagnose_recursion(
     engine: Engine,
     state: Recursion,
     trace: Mapping[str, Array],
+    errors: Mapping[str, Array],
     steps: Indices,
     domains: Mapping[str, Interval],
 ) -> dict[str, Any]:
@@ -43,16 +44,16 @@ def diagnose_recursion(
     elif s["count"] > s["hold"] + s["block_size"]:
         half, robust = int(np.searchsorted(steps, steps[-1] / 2)), fields["robust_stderr"] or {}
         for name, error in fields["stderr"].items():
-            if abs(trace[name][-1] - trace[name][half]) > _DRIFT_ERRORS * max(
-                error, robust.get(name, 0.0)
-            ):
+            # Much less may have been known half-way, or nothing, which gives NaN.
+            usual = np.max([error, robust.get(name, 0.0), errors[name][half] / np.sqrt(2.0)])
+            if abs(trace[name][-1] - trace[name][half]) > _DRIFT_ERRORS * usual:
                 drifting.append(name)
         troubles += diagnostics.drift_notes(drifting, trace, steps)
         stale = ~(state.pilot.errors < limits) & ~np.any(identifiability, axis=0)
         if stale.any():
             names = [name for name, flag in zip(free, stale) if flag]
-            for errors in (fields["stderr"], robust):
-                errors.update({name: np.nan for name in names if name in errors})
+            for given in (fields["stderr"], robust):
+                given.update({name: np.nan for name in names if name in given})
             fields["cov"][stale, :] = fields["cov"][:, stale] = np.nan
             troubles.append(
                 f"The pilot left {', '.join(names)} too uncertain for one pass to be trusted, as "

@@ -2,7 +2,8 @@
 
 With ``z`` the unconstrained parameters:
 
-1. Keep the first ``pilot_size`` observations, and maximise their likelihood (``batch.py``).
+1. Keep the first ``pilot_size`` observations, and maximise their likelihood (``pilot.py``). Until
+   they have all come, do the same with those so far, at growing intervals.
 2. Run a filter with derivatives at ``z`` (``engines/``). Add each observation's score to ``g``, and
    its curvature to ``H``.
 3. After each block beyond the pilot, find the Newton step ``d = solve(H, g)``, damped to at most
@@ -11,7 +12,7 @@ With ``z`` the unconstrained parameters:
 The covariance of ``z`` is ``inverse(H) V inverse(H)``. ``V`` is the covariance of the summed score,
 which is ``H`` unless there is Monte Carlo error or forgetting.
 
-Steps 2 and 3 are the kernel in ``recursion.py``.
+Steps 2 and 3 are the kernel in ``recursion.py``. ``late.py`` fits what the pilot could not.
 """
 
 import warnings
@@ -66,15 +67,19 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     where ``z`` is the unconstrained parameter vector. The estimate is as efficient as the batch
     maximum for a long series, and its covariance is the inverse of ``H``, plus any Monte Carlo
     error. With more than four free parameters, ``h`` is an estimate of the Hessian whose cost grows
-    only as their number does. Until the pilot stretch is complete, each call of ``result`` or
-    ``params`` fits all that has come so far.
+    only as their number does.
+
+    It is live from the start. Within the pilot stretch it refits at growing intervals and takes
+    such steps between, so ``params``, ``state`` and ``predict`` are cheap after every ``update``.
+    There ``result`` goes further, and fits all that has come so far. A parameter that the pilot
+    leaves unidentified is fitted when later data bear on it.
 
     Parameters
     ----------
     model
         A model with linear-Gaussian matrices, or with a transition density.
     start
-        Where the pilot fit starts. None is the model's guess from the pilot's observations.
+        Where the fits start, and the estimate until the first of them. None is the model's guess.
     engine
         ``"kalman"``, ``"grid"`` (for a scalar state) or ``"particles"``. ``"auto"`` takes the
         first of those that suits the model.
@@ -261,8 +266,8 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     def _result(self, outcome: Outcome) -> LikelihoodEstimate:
         domains, engine = self._space.domains, self._engine(outcome.state)
         trace = {name: outcome.rows[:, i].copy() for i, name in enumerate(domains)}
-        fields = diagnose_recursion(engine, outcome.state, trace, outcome.steps, domains)
         errors = dict(zip(domains, outcome.rows[:, len(domains) :].T))
+        fields = diagnose_recursion(engine, outcome.state, trace, errors, outcome.steps, domains)
         return LikelihoodEstimate(
             method=type(self).__name__,
             model=repr(self.model),

@@ -136,7 +136,10 @@ def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
         backend=options.backend,
         max_memory=options.max_memory,
     )
+    estimator._kept_from = math.inf  # no drafts, as the pilot's maximum is known
     result, others = _quietly(estimator.fit, plan)
+    # The start has seen the opening rows, so their terms would be no predictions.
+    result = dataclasses.replace(result, predictive_loglik=None)
     index = None if plan.data.labels is None else plan.data.labels[result.steps]
     choice = f"Chose OnlineMLE with {_LIKELIHOODS[engine.name]} score, as {plan.reason}."
     if not engine.exact:
