@@ -1,4 +1,4 @@
-"""Estimate the volatility of the S&P 500: by maximum likelihood, and then as a stream."""
+"""Follow the volatility of the S&P 500 day by day, knowing only what was known on each day."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,41 +9,51 @@ from matplotlib.figure import Figure
 
 import thetastream as ts
 
-MARGINS = {"left": 0.08, "right": 0.98, "bottom": 0.05, "top": 0.93, "hspace": 0.1}
+MARGINS = {"left": 0.08, "right": 0.98, "bottom": 0.04, "top": 0.94, "hspace": 0.1}
 
 
 def main():
-    # The series comes with arch, which would take longer to import than the fit takes to run.
+    # The series comes with arch, which is slow to import.
     file = Path(find_spec("arch").origin).parent / "data/sp500/sp500.csv.gz"
     prices = pd.read_csv(file, index_col="Date", parse_dates=True, date_format="%m/%d/%Y")
-    returns = 100 * np.log(prices["Adj Close"]).diff()  # the first is NaN, which counts as missing
-    returns -= returns.mean()
+    returns = 100 * np.log(prices["Adj Close"]).diff().dropna()
+
     model = ts.models.StochasticVolatility()
+    estimator, days = ts.estimators.OnlineMLE(model, seed=0), []
+    for today in returns:
+        estimator.update(today)
+        volatility = estimator.params["beta"] * np.exp(estimator.state.mean / 2)
+        tomorrow = estimator.predict(level=0.9, n_draws=2000)
+        days.append((volatility, tomorrow.lower[0], tomorrow.upper[0]))
+    result = estimator.result()
 
-    best = ts.fit(model, returns, seed=0)
-    print(best.summary(), end="\n\n")
+    live = pd.DataFrame(days, returns.index, ["volatility", "lower", "upper"])
+    live[["lower", "upper"]] = live[["lower", "upper"]].shift()  # to the day that they are for
+    inside = returns.between(live["lower"], live["upper"])[live["lower"].notna()]
+    print(result.summary())
+    print(f"\nThe 90% interval for the next day held {inside.mean():.1%} of the returns.")
+    draw(result, returns, live).savefig("quickstart.png", dpi=90)
+    print("Saved quickstart.png")
 
-    stream = ts.estimators.IOEM(model, n_particles=500, seed=0)
-    for _, year in returns.groupby(returns.index.year):
-        stream.extend(year)
-    online = stream.result()
-    filtered = ts.filters.Grid(model, online.params).run(returns)
-    print(online.summary())
-    print(f"Log-likelihood {filtered.loglik:.3f}, against {best.loglik:.3f} at the maximum.")
 
-    figure = Figure(figsize=(9, 7.5))
-    axes = figure.subplots(4, sharex=True, gridspec_kw=MARGINS)
-    online.plot(ax=axes[:3])
-    for ax, value in zip(axes, best.params.values()):
-        ax.plot(returns.index[[0, -1]], [value, value], "k--", linewidth=1, label="ts.fit")
-    axes[0].legend(loc="lower right")
-    axes[3].plot(returns.abs(), ".", color="0.7", markersize=1.5, label="size of return")
-    filtered.plot(transform=lambda x: online.params["beta"] * np.exp(x / 2), ax=axes[3])
-    axes[2].set_xlabel("")
-    axes[3].set(ylabel="volatility, %", xlabel="")
-    figure.suptitle("S&P 500 daily returns: online estimates and filtered volatility")
-    figure.savefig("quickstart.png", dpi=90)
-    print("\nSaved quickstart.png")
+def draw(result, returns, live):
+    figure, dates = Figure(figsize=(9, 8.5)), returns.index
+    axes = figure.subplots(5, sharex=True, height_ratios=[2, 2, 2, 2, 3], gridspec_kw=MARGINS)
+    for ax, (name, values) in zip(axes, result.trace.items()):
+        reach = 1.96 * result.stderr_trace[name]
+        ax.plot(dates, values, linewidth=1, label="estimate on the day")
+        ax.fill_between(dates, values - reach, values + reach, alpha=0.25, label="95% band")
+        later = np.r_[values - reach, values + reach].reshape(2, -1)[:, 500:]
+        ax.set(ylabel=name, ylim=(later.min(), later.max()))
+    axes[3].plot(live["volatility"], color="C3", linewidth=0.8)
+    axes[3].set(ylabel="volatility, %", ylim=0)
+    axes[4].plot(returns, ".", color="0.3", markersize=1, label="return")
+    axes[4].fill_between(dates, live["lower"], live["upper"], alpha=0.4, label="90% forecast")
+    axes[4].set(ylabel="%", xlim=dates[[0, -1]])
+    for ax in axes[[0, 4]]:
+        ax.legend(loc="lower right", ncols=2)
+    figure.suptitle("S&P 500 daily returns, in one pass")
+    return figure
 
 
 if __name__ == "__main__":

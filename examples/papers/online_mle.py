@@ -58,7 +58,7 @@ def accuracy(study, plan):
 
 
 def coverage(study, plan):
-    n, n_series = study.size(quick=4000, full=20_000), study.size(quick=10, full=1000)
+    n, n_series = study.size(quick=4000, full=10_000), study.size(quick=10, full=1000)
     error = 100 * np.sqrt(0.95 * 0.05 / n_series)
     study.text(
         f"## Coverage\n\nThe share of {n_series:,} series of {n:,} observations whose nominal 95% "

@@ -1,5 +1,7 @@
 """The state, the forecast and the predictive log-likelihood of a running stream."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +25,7 @@ def is_live(method):
 
 
 def dense_law(y, horizon):
-    """Return the AR(1) likelihood, and the moments of the last and later states, by conditioning."""
+    """Return AR(1)'s likelihood, and the moments of the last and later states, by conditioning."""
     phi, sigma_x, sigma_y = AR1.values()
     cov = linalg.toeplitz(phi ** np.arange(len(y) + horizon)) * sigma_x**2 / (1 - phi**2)
     seen = np.flatnonzero(~np.isnan(y))
@@ -265,7 +267,7 @@ def test_one_step_intervals_cover(kind):
     model, n = ts.models.StochasticVolatility(), 4000
     y = model.simulate({"phi": 0.95, "sigma": 0.25, "beta": 1.0}, 1 + n, seed=0).y
     stream, n_inside = kind(model, seed=0, backend="numpy"), 0
-    for value, following in zip(y, y[1:]):
+    for value, following in itertools.pairwise(y):
         stream.update(value)
         ahead = stream.predict(level=0.9)
         n_inside += ahead.lower[0] <= following <= ahead.upper[0]

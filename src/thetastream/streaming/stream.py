@@ -140,7 +140,7 @@ class Stream(Algorithm[R], Saveable):
     def predictive_loglik(self) -> float | None:
         """The sum of ``log p(y[t] | y[:t])``, each term at the parameters held before ``y[t]``.
 
-        It is None if the run comes from a checkpoint that did not keep it.
+        It is None if that is not known, as after a checkpoint that did not keep it.
         """
         run = self._filtering_run()
         total = 0.0 if run is None else self._predictive_loglik(run.state)

@@ -37,6 +37,7 @@ from thetastream.estimators.mle.pilot import Starter, memory_of
 from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.result import LikelihoodEstimate, ending_at
 from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
+from thetastream.estimators.starting import GUESS_SIZE
 from thetastream.models.base import Model
 from thetastream.models.moments import state_shape
 from thetastream.streaming.algorithm import Outcome, growing
@@ -50,7 +51,7 @@ from thetastream.streaming.stream import MaxRows
 _BLOCK_SIZE = 100
 # The rows from which a draft's start is guessed, and those at which it is refitted. The last
 # goes on doubling. Early on the estimate moves far, and a quadratic holds for less long.
-_GUESS_SIZE, _REFITS = 20, (50, 100, 200, 300, 450, 750)
+_FIRST_GUESS, _REFITS = 20, (75, 200, 325, 500, 750)
 _ROWS_PER_PARAMETER = 3  # the fewest for a draft's fit
 
 
@@ -152,10 +153,10 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
             )
         pilot_size = whole_number("pilot_size", pilot_size, 10)
         self._opening_size = pilot_size if self._start.free else 0
-        self._kept_from = _GUESS_SIZE if self._start.needs_data else 0
+        self._kept_from = _FIRST_GUESS if self._start.needs_data else 0
 
     def _stages(self) -> Sequence[int]:
-        guesses = [*growing(_GUESS_SIZE, 1.5), _GUESS_SIZE] if self._start.needs_data else [0]
+        guesses = [*growing(_FIRST_GUESS, 1.5), _FIRST_GUESS] if self._start.needs_data else [0]
         fits, end = list(_REFITS), self._opening_size
         while fits[-1] < end:
             fits.append(2 * fits[-1])
@@ -175,9 +176,11 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         else:
             # What troubles a few rows is no news; the final fit warns if it is still so.
             with warnings.catch_warnings(action="ignore"):
-                will_fit = opening.observed().sum() > _GUESS_SIZE
+                will_fit = opening.observed().sum() > _FIRST_GUESS
                 surface = self._surface(opening, rng, will_fit)
                 state = starter.draft(surface, earlier) if will_fit else starter.unfitted(surface)
+        if earlier is None and opening.observed().sum() > GUESS_SIZE:
+            state.scalars["predictive_loglik"] = np.nan  # its terms are fitted, and not predicted
         state.pilot.scalars["engine"] = self._engines.index(surface.engine)
         return state
 

@@ -1,6 +1,5 @@
 """Start the recursion of ``OnlineMLE`` from the rows that have been held."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from thetastream._types import Array
 from thetastream.estimators import diagnostics
 from thetastream.estimators.mle import batch, recursion, uncertainty
 from thetastream.estimators.mle.curvature import first_scale, rescaled
-from thetastream.estimators.mle.point import GRADIENT, Point, point_of
+from thetastream.estimators.mle.point import GRADIENT, Point, height_of, point_of
 from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.surface import Surface
 from thetastream.estimators.mle.uncertainty import IdentifiabilityFlags
@@ -22,8 +21,9 @@ from thetastream.models.protocols import HasGuess, has
 PRIOR, _TRACKING_PRIOR = 1e-4, 0.25
 # A draft steps this often while its rows double, so it lags by under 0.2 standard errors.
 _DRAFT_STEPS = 25
-# On the log scale: the largest standard error at which one Newton step replaces a search.
-_SOUND_ERROR = 0.5
+# Quadratics are trusted up to this standard error on the log scale, and this many errors away.
+_SOUND_ERROR, _NEAR = 0.5, 2.0
+_DRAFT_GAIN = 0.005  # log units, or a tenth of a standard error
 _SKEW_STEP = 0.3  # standard errors
 
 
@@ -44,24 +44,28 @@ class Starter:
     def draft(self, surface: Surface, earlier: Recursion | None) -> Recursion:
         """Return a recursion that starts near the maximum of the rows so far."""
         block_size = min(self.block_size, surface.n_observed // _DRAFT_STEPS)
-        if (point := _sound_point(surface, earlier)) is None:
-            optimum, flags = self._searched(surface)
-            return self._at(surface, optimum.point, flags, optimum.converged, block_size)
+        known = _standing(surface, earlier)
+        if known is None or not self._suffices(surface, known):
+            optimum, flags = self._searched(surface, _DRAFT_GAIN, known)
+            if optimum is not known:
+                return self._at(surface, optimum.point, flags, optimum.converged, block_size)
+        assert known is not None
         # Its pass over the rows gives their gradient and curvature there, and ends with a step.
-        flags = IdentifiabilityFlags(*np.zeros((2, len(point.z)), bool))
-        state = self._at(surface, point, flags, True, block_size)
+        state = self._at(surface, known.point, _no_flags(surface), True, block_size)
         state.scalars["hold"] -= 1.0
         return state
 
     def final(self, surface: Surface, earlier: Recursion | None) -> Recursion:
         """Return the recursion that starts from the pilot's maximum."""
-        # An exact search is cheap enough to start afresh, so that no draft can mislead it.
-        near = None if surface.engine.exact else _sound_point(surface, earlier)
-        found = near and unless_invalid(lambda: batch.maximize(surface, near.theta, in_scale=True))
+        found = None
+        if (known := _standing(surface, earlier)) is not None and self._suffices(surface, known):
+            found = unless_invalid(
+                lambda: batch.maximize(surface, known.point.theta, in_scale=True)
+            )
         if found and found.converged:
             optimum, flags = found, batch.flags_of(surface, found)
         else:
-            optimum, flags = self._searched(surface)
+            optimum, flags = self._searched(surface, batch.TOLERANCE)
         state = self._at(surface, optimum.point, flags, optimum.converged, self.block_size)
         if self.forgetting == 1.0 and optimum.point.is_scored and _is_sound(surface, state.pilot):
             skew = unless_invalid(lambda: _skew(surface, optimum.point))
@@ -93,9 +97,13 @@ class Starter:
         recursion.set_stderr(state, pilot.errors)
         return state
 
-    def _searched(self, surface: Surface) -> tuple[batch.Optimum, IdentifiabilityFlags]:
+    def _searched(
+        self, surface: Surface, tolerance: float, known: batch.Optimum | None = None
+    ) -> tuple[batch.Optimum, IdentifiabilityFlags]:
         """Fit the rows from the start, and from the model's guess too if that ends badly."""
-        optimum = batch.maximize(surface, surface.theta)
+        optimum = batch.maximize(surface, surface.theta, tolerance, known=known)
+        if optimum is known:
+            return optimum, _no_flags(surface)
         flags = batch.flags_of(surface, optimum)
         trouble = not optimum.converged or np.any(flags)
         if trouble and not self.start.needs_data and has(self.start.model, HasGuess):
@@ -107,9 +115,26 @@ class Starter:
         return optimum, flags
 
     def _from_guess(self, surface: Surface) -> batch.Optimum | None:
-        guess = functools.partial(Start, self.start.model, None, self.start.fixed)
-        optimum = unless_invalid(lambda: batch.maximize(surface, guess().vector(surface.data.y)))
+        optimum = unless_invalid(lambda: batch.maximize(surface, self._guess(surface)))
         return None if optimum is None or optimum.runaway else optimum
+
+    def _guess(self, surface: Surface) -> Array:
+        if self.start.needs_data or not has(self.start.model, HasGuess):
+            return surface.theta
+        return Start(self.start.model, None, self.start.fixed).vector(surface.data.y)
+
+    def _suffices(self, surface: Surface, known: batch.Optimum) -> bool:
+        """Tell whether to go on from a draft's maximum without a search from the start.
+
+        A few rows may favour a maximum that more rows leave far behind. So a search is spared only
+        where it is dear, for lack of a scorer, and the guess is no higher.
+        """
+        if surface.scorer is not None:
+            return False
+        guess = unless_invalid(lambda: surface.value(surface.unconstrained(self._guess(surface))))
+        return (
+            height_of(guess) < known.point.loglik + 3.0 * (2.0 * known.point.loglik_variance) ** 0.5
+        )
 
 
 def memory_of(forgetting: float) -> float:
@@ -123,13 +148,19 @@ def _is_sound(surface: Surface, pilot: recursion.Pilot) -> bool:
     return bool(is_clean and (pilot.errors < limits).all())
 
 
-def _sound_point(surface: Surface, earlier: Recursion | None) -> Point | None:
-    """Return where a draft stands, if it is near a well-determined maximum of the same rows."""
-    if earlier is None or earlier.scalars[0]["n_tempered"] or earlier.scalars[0]["retention"] < 1:
+def _standing(surface: Surface, draft: Recursion | None) -> batch.Optimum | None:
+    """Return the maximum that a draft of the same rows has reached, if it is well determined."""
+    if draft is None or draft.scalars[0]["retention"] < 1.0 or draft.scalars[0]["n_tempered"]:
         return None
-    point = point_of(None, earlier)
+    point = point_of(None, draft)
     errors = uncertainty.errors_of(point, np.zeros_like(surface.bounded))
-    return point if _is_sound(surface, earlier.pilot._replace(errors=errors)) else None
+    is_sound = _is_sound(surface, draft.pilot._replace(errors=errors))
+    is_near = (np.abs(point.z - draft.pilot.z) < _NEAR * errors).all()
+    return batch.Optimum(point, point.theta[None], 0.0, True) if is_sound and is_near else None
+
+
+def _no_flags(surface: Surface) -> IdentifiabilityFlags:
+    return IdentifiabilityFlags(*np.zeros((2, len(surface.free)), bool))
 
 
 def _skew(surface: Surface, top: Point) -> Array:
