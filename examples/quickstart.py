@@ -44,7 +44,7 @@ def draw(result, returns, live):
         ax.plot(dates, values, linewidth=1, label="estimate on the day")
         ax.fill_between(dates, values - reach, values + reach, alpha=0.25, label="95% band")
         later = np.r_[values - reach, values + reach].reshape(2, -1)[:, 500:]
-        ax.set(ylabel=name, ylim=(later.min(), later.max()))
+        ax.set(ylabel=name, ylim=(np.nanmin(later), np.nanmax(later)))
     axes[3].plot(live["volatility"], color="C3", linewidth=0.8)
     axes[3].set(ylabel="volatility, %", ylim=0)
     axes[4].plot(returns, ".", color="0.3", markersize=1, label="return")

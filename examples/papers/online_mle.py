@@ -1,4 +1,4 @@
-"""OnlineMLE against the exact batch MLE: its error, and the coverage of its intervals."""
+"""OnlineMLE against the exact MLE: its error, its intervals' coverage, and its first steps."""
 
 from functools import partial
 
@@ -79,6 +79,42 @@ def coverage(study, plan):
     study.table(["", "phi", "sigma_x or sigma", "sigma_y or beta", "runs with a caution"], rows)
 
 
+def follow(setting, label, counts, seed):
+    """Return the live estimate's distances from the exact MLE, and how often forecasts held."""
+    model, truth = SETTINGS[setting]
+    y = model.simulate(truth, counts[-1] + 1, seed=seed).y
+    estimator = ts.estimators.OnlineMLE(model, seed=seed, backend="numba", **OPTIONS[label])
+    distances, held = [], []
+    for n in range(1, len(y)):
+        estimator.update(y[n - 1])
+        if n >= 200:
+            ahead = estimator.predict(level=0.9, n_draws=1000)
+            held.append(ahead.lower[0] <= y[n] <= ahead.upper[0])
+        if n in counts:
+            exact = ts.fit(model, y[:n])
+            live = estimator.params
+            distances.append([abs(live[k] - exact.params[k]) / e for k, e in exact.stderr.items()])
+    return distances, np.mean(held)
+
+
+def live(study, plan):
+    counts = (210, 320, 490, 740, 1490, 2900)[: study.size(quick=2, full=6)]
+    n_series = study.size(quick=2, full=30)
+    study.text(
+        f"## From the first observations\n\n{n_series} series. Each cell is the median distance of "
+        "`params` from the exact MLE of the data so far, in standard errors, for the parameter "
+        "where it is largest. All but the first are just before a refit. The last column is the "
+        "share of 90% one-step intervals, from observation 200 on, that held the next value."
+    )
+    rows = []
+    for setting, label in plan:
+        runs = study.replicate(partial(follow, setting, label, counts), n_series, seed=2)
+        distances, held = zip(*runs.results)
+        cells = [f"{d:.2f}" for d in np.nanmedian(distances, axis=0).max(axis=1)]
+        rows.append([f"{setting}, {label}", *cells, f"{np.mean(held):.1%}"])
+    study.table(["Observations", *map(str, counts), "90% intervals"], rows)
+
+
 def main():
     study = Study("online_mle", "OnlineMLE against the exact MLE")
     plan = {"AR(1)": list(OPTIONS), "Volatility": list(OPTIONS)[:2]}
@@ -87,6 +123,7 @@ def main():
         plan, covered = {"AR(1)": ["default", "default, bad start"]}, covered[:1]
     accuracy(study, plan)
     coverage(study, covered)
+    live(study, covered)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from thetastream.data.batch import Batch
 from thetastream.errors import BackendWarning, CompilationError
 from thetastream.models import comparison
 from thetastream.models.parameters import ParameterSpace
-from thetastream.streaming import loop, stream
+from thetastream.streaming import loop
+from thetastream.streaming import run as running
 from thetastream.workflow.fitting import plan
 
 pytestmark = pytest.mark.filterwarnings(
@@ -71,7 +72,7 @@ def test_every_route_names_the_function(route):
 
 
 def test_auto_warns_once_and_gives_numpys_numbers(monkeypatch):
-    for module in (selection, stream, plan):
+    for module in (selection, running, plan):
         monkeypatch.setattr(module, "WORTH_COMPILING_SECONDS", 0.0)
     model, y = model_with(sample_transition=drifting), series(30)
     options = {"method": "iterated", "n_iterations": 2, "n_starts": 1, "n_particles": 50, "seed": 0}

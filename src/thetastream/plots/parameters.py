@@ -36,12 +36,21 @@ def trace(
             bounds = (-np.inf, np.inf) if domain is None else (domain.lower, domain.upper)
             lower, upper = np.clip([values - spread, values + spread], *bounds)
             canvas.band(panel, x, lower, upper, line, label)
+            _frame_later_part(panel, lower, upper, (truth or {}).get(name, np.nan))
         elif name in intervals:
             panel.plot(x[[-1, -1]], intervals[name], color="black", linewidth=3, label=label)
         canvas.mark_truth(panel, truth, name)
         panel.set_ylabel(name)
     canvas.legend(axes[0])
     return canvas.returned(axes)
+
+
+def _frame_later_part(panel: Any, lower: Any, upper: Any, true: float) -> None:
+    """Leave the first tenth of a band out of the vertical range, since it may be vast."""
+    shown = np.append(np.array([lower, upper])[:, len(lower) // 10 :], true)
+    shown = shown[np.isfinite(shown)]
+    if len(shown) > 2 and (margin := 0.1 * np.ptp(shown)) > 0.0:
+        panel.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 @documented(canvas.ARGUMENTS)

@@ -80,7 +80,7 @@ def test_chunks_and_checkpoints_change_nothing(engine, tmp_path):
     stream.extend(iter(y[55:]))
     assert_array_equal(stream.result().trace["sigma_x"], whole.trace["sigma_x"])
     assert_array_equal(stream.result().cov, whole.cov)
-    assert len(set(whole.trace["sigma_x"])) == 8
+    assert len(set(whole.trace["sigma_x"][39:])) == 8  # the pilot's, and one for each block
 
 
 @pytest.mark.filterwarnings("ignore::thetastream.errors.ThetastreamWarning")

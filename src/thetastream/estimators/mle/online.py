@@ -37,7 +37,6 @@ from thetastream.estimators.mle.pilot import Starter, memory_of
 from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.result import LikelihoodEstimate, ending_at
 from thetastream.estimators.mle.surface import PASSES_PER_SEARCH, Surface
-from thetastream.estimators.starting import GUESS_SIZE
 from thetastream.models.base import Model
 from thetastream.models.moments import state_shape
 from thetastream.streaming.algorithm import Outcome, growing
@@ -179,7 +178,7 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
                 will_fit = opening.observed().sum() > _FIRST_GUESS
                 surface = self._surface(opening, rng, will_fit)
                 state = starter.draft(surface, earlier) if will_fit else starter.unfitted(surface)
-        if earlier is None and opening.observed().sum() > GUESS_SIZE:
+        if earlier is None and opening.observed().sum() > _REFITS[0]:
             state.scalars["predictive_loglik"] = np.nan  # its terms are fitted, and not predicted
         state.pilot.scalars["engine"] = self._engines.index(surface.engine)
         return state
