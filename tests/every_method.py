@@ -52,6 +52,7 @@ SMALL = {
     "n_iterations": 2,
     "n_evaluations": 2,
     "n_chains": 2,
+    "n_moves": 1,
     "seed": 0,
 }
 
@@ -99,6 +100,8 @@ class Method:
             small["n_iterations"] = 8
         elif not hasattr(self.kind, "resume"):
             small.pop("n_iterations", None)
+        if self.takes("n_state_particles") and self.uses_particles:
+            small["n_state_particles"] = 30
         if self.takes("prior") and values is not None:
             held = options.get("fixed") or {}
             values = {n: _prior(n, v) for n, v in values.items() if n not in held}
@@ -122,6 +125,7 @@ METHODS = [
     Method(ts.estimators.OnlineEM, {"smoother": "paris"}),
     Method(ts.estimators.IOEM, {"smoother": "kalman"}),
     Method(ts.estimators.OnlineMLE, {"engine": "particles"}),
+    Method(ts.filters.SMC2, {"engine": "particles"}),
 ]
 
 

@@ -1,4 +1,7 @@
-"""Table 1 of Casarin and Marin (2007): three regularized filters on stochastic volatility."""
+"""Table 1 of Casarin and Marin (2007): three regularized filters on stochastic volatility.
+
+For a posterior without these filters' bias, use ``ts.filters.SMC2``.
+"""
 
 import functools
 

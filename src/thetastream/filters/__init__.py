@@ -7,6 +7,7 @@ The Bayesian filters and ``PairwiseKalman`` are public here, and written with th
 from thetastream.estimators.bayes.gibbs import gibbs_start
 from thetastream.estimators.bayes.regularized import RegularizedAPF, RegularizedSIR, RegularizedSIS
 from thetastream.estimators.bayes.sample import WeightedSample
+from thetastream.estimators.bayes.smc2.filter import SMC2
 from thetastream.estimators.bayes.storvik import Storvik
 from thetastream.estimators.composite.pairwise_kalman import PairwiseKalman
 from thetastream.filters.grid.filter import Grid
@@ -17,6 +18,7 @@ from thetastream.filters.particle.auxiliary import Auxiliary
 from thetastream.filters.particle.bootstrap import Bootstrap
 
 __all__ = [
+    "SMC2",
     "Auxiliary",
     "Bootstrap",
     "ExtendedKalman",

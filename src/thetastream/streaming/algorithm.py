@@ -12,6 +12,7 @@ from thetastream.numerics.seeding import generator
 from thetastream.numerics.state import leaves
 from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.lookback import Keep, Lookback
+from thetastream.streaming.loop import time_loop
 
 R = TypeVar("R")
 
@@ -66,6 +67,8 @@ class Algorithm(ABC, Generic[R]):
     # A draft of this many observed rows or more hands its trace on to the next (``opening.py``).
     _kept_from: float = math.inf
     _max_chunk = 16_384
+    # An algorithm that compiles only a part of its step puts its own loop around the kernel.
+    _time_loop = staticmethod(time_loop)
 
     @abstractmethod
     def _init(self, opening: Batch, rng: Rng) -> Any:

@@ -21,7 +21,6 @@ from thetastream.streaming.loop import (
     Chunk,
     new_chunk,
     next_size,
-    time_loop,
 )
 from thetastream.streaming.trace import Trace
 
@@ -72,7 +71,7 @@ class Run:
         A model that is compiled for the first time is tried on the ``sample`` of that stream.
         """
         algorithm = self.algorithm
-        self._loop = time_loop(
+        self._loop = algorithm._time_loop(
             algorithm._kernel(self.opening, self.state),
             (self.state, self.rng, new_chunk(self.opening.rows(0, 1), 0, np.nan, False, 0)),
             backend,

@@ -55,15 +55,112 @@ class BayesState(NamedTuple):
     own: Any  # what one method needs beside these
 
 
-class BayesianFilter(Stream[FilteredPosterior]):
+class PosteriorStream(Stream[FilteredPosterior]):
+    """A stream whose state has a ``swarm``, ``particle_params``, ``moments`` and ``series``."""
+
+    _prior: Laws | Draws
+    _levels: tuple[float, ...]
+    _drift_causes = (
+        "The parameter may change over time, the prior may conflict with the data, or the "
+        "particles may be lagging. Check it against ts.filters.SMC2."
+    )
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The posterior mean now; NaN for a free parameter before any data."""
+        names = self._space.names
+        if not self.n_observations:
+            return {name: self._prior.fixed.get(name, np.nan) for name in names}
+        means = self._latest_row()[:: 2 + len(self._levels)]
+        return self._space.mapping(means[: len(names)])
+
+    @documented()
+    def run(self, y: Any, *, times: Any = None, covariates: Any = None) -> FilteredPosterior:
+        """Start afresh from the prior, and return the result for ``y``. The stream can go on."""
+        return self._start_afresh(y, times, covariates, self._max_rows)
+
+    @documented()
+    def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> FilteredPosterior:
+        """Do as ``run`` does, under the name that estimators use."""
+        return self.run(y, times=times, covariates=covariates)
+
+    def _predictive_loglik(self, state: Any) -> float:
+        return swarm_loglik(state.swarm)
+
+    def _row_width(self, state: Any) -> int:
+        return history.row_width(state.swarm, state.particle_params, state.moments)
+
+    def _explain(self, state: Any, status: int) -> str:
+        ranges = (
+            f"{name}={low:.6g}" if low == high else f"{name} from {low:.6g} to {high:.6g}"
+            for name, low, high in zip(
+                self._space.names,
+                state.particle_params.theta.min(axis=1),
+                state.particle_params.theta.max(axis=1),
+            )
+        )
+        return explain_impossible(state.swarm, ", ".join(ranges))
+
+    @abstractmethod
+    def _last_states(self, state: Any) -> Array | None:
+        """Return the state that goes with each draw of the parameters, or None if it is unknown."""
+
+    def _result(self, outcome: Outcome) -> FilteredPosterior:
+        return FilteredPosterior(**self._fields(outcome))
+
+    def _fields(self, outcome: Outcome) -> dict[str, Any]:
+        """Return the fields of a ``FilteredPosterior``."""
+        state, cursor, names = outcome.state, outcome.cursor, self._space.names
+        swarm, offset = state.swarm, int(state.series.scalars[0]["offset"])
+        if self._prior.free and not offset:
+            _check_informative(cursor)
+        fields = history.read_rows(outcome.rows, names, self._levels, swarm.x.shape[:-1])
+        notes = {key: str(warning) for key, warning in self._warnings(state)}
+        if "posterior" not in notes and _is_flat(state.moments):
+            notes["posterior"] = (
+                "The posterior collapsed: the particles' covariance is singular, so some parameter "
+                "or combination of parameters has no spread and cannot move. Give the prior some "
+                "spread there, or hold the parameter with fixed=."
+            )
+            warn(ParticleWarning(notes["posterior"]))
+        if "posterior" not in notes and (drift := _drift(fields, outcome.steps + offset)):
+            notes["drift"] = f"{drift} {self._drift_causes}"
+            warn(EstimateWarning(notes["drift"]))
+        sample = WeightedSample(
+            dict(zip(names, state.particle_params.theta)),
+            swarm.weights,
+            self._last_states(state),
+            offset + cursor.n_rows,
+            None if np.isnan(cursor.last_time) else cursor.last_time,
+            max(float(fields["diversity"][-1]), 1.0),
+            state.series.head,
+        )
+        return {
+            **fields,
+            "method": type(self).__name__,
+            "model": repr(self.model),
+            "n_observations": cursor.n_rows,
+            "backend": outcome.backend,
+            "steps": outcome.steps,
+            "index": outcome.labels,
+            "stderr": {n: float(fields["stderr_trace"][n][-1]) for n in self._prior.free},
+            "sample": sample,
+            "fixed": tuple(self._prior.fixed),
+            "notes": tuple(notes.values()),
+            "collapsed": "posterior" in notes,
+            "log_evidence": swarm_loglik(swarm),
+        }
+
+
+class BayesianFilter(PosteriorStream):
     """A stream of weighted particles that each hold a state and a value of the parameters.
 
     Parameters
     ----------
     prior
         A mapping from names to frozen ``scipy.stats`` laws; a :class:`WeightedSample`; or the
-        result of ``gibbs_start``, ``PMMH`` or a Bayesian filter, to go on with the observations
-        that follow those it has seen.
+        result of ``SMC2``, ``PMMH``, ``gibbs_start`` or such a filter, to go on with the
+        observations that follow those it has seen.
     n_particles
         The number of particles. It must grow in step with the length of the series.
     levels
@@ -71,7 +168,7 @@ class BayesianFilter(Stream[FilteredPosterior]):
     """
 
     _spec_type = SwarmSpec
-    _remedy = "Use more particles or a less vague prior, or check it against ts.estimators.PMMH."
+    _remedy = "Use ts.filters.SMC2, or more particles or a less vague prior."
 
     def __init__(
         self,
@@ -92,7 +189,7 @@ class BayesianFilter(Stream[FilteredPosterior]):
         if isinstance(prior, Posterior):
             held = {name: prior.params[name] for name in prior.fixed}
             prior, fixed = prior.sample, {**held, **self._space.check(fixed, "fixed")}
-        self._prior: Laws | Draws = read_prior(self._space, prior, fixed)
+        self._prior = read_prior(self._space, prior, fixed)
         self._spec = self._spec_type(model, n_particles, resampling, resample_threshold, max_memory)
         self._levels = history.check_levels(levels)
         check_particle_memory(self._spec, self._prior, ())
@@ -104,25 +201,6 @@ class BayesianFilter(Stream[FilteredPosterior]):
         """Record a sample among the arguments as plain arrays, which a checkpoint can hold."""
         args, kwargs = self._arguments
         self._arguments = (args[:1], {**kwargs, "prior": dict(vars(sample)), "fixed": fixed})
-
-    @property
-    def params(self) -> dict[str, float]:
-        """The posterior mean now; NaN for a free parameter before any data."""
-        names = self._space.names
-        if not self.n_observations:
-            return {name: self._prior.fixed.get(name, np.nan) for name in names}
-        means = self._latest_row()[:: 2 + len(self._levels)]
-        return self._space.mapping(means[: len(names)])
-
-    @documented()
-    def run(self, y: Any, *, times: Any = None, covariates: Any = None) -> FilteredPosterior:
-        """Start afresh from the prior, and return the result for ``y``. The stream can go on."""
-        return self._start_afresh(y, times, covariates, self._max_rows)
-
-    @documented()
-    def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> FilteredPosterior:
-        """Do as ``run`` does, under the name that estimators use."""
-        return self.run(y, times=times, covariates=covariates)
 
     def _moves_to_renew(self) -> float:
         """Return how many moves make a particle's parameters forget its ancestor's."""
@@ -177,29 +255,12 @@ class BayesianFilter(Stream[FilteredPosterior]):
             law.counted = functools.partial(in_series, state.series)
         return law
 
-    def _predictive_loglik(self, state: BayesState) -> float:
-        return swarm_loglik(state.swarm)
-
-    def _row_width(self, state: BayesState) -> int:
-        return history.row_width(state.swarm, state.particle_params, state.moments)
-
     def _kernel_size(self) -> float:
         return 1.6
 
     def _numpy_seconds(self, state: BayesState) -> float:
         each = 6e-5 + 4e-8 * self._spec.n_particles
         return self._spec.numpy_seconds(state.swarm) + each * (1 + len(state.particle_params.z))
-
-    def _explain(self, state: BayesState, status: int) -> str:
-        ranges = (
-            f"{name}={low:.6g}" if low == high else f"{name} from {low:.6g} to {high:.6g}"
-            for name, low, high in zip(
-                self._space.names,
-                state.particle_params.theta.min(axis=1),
-                state.particle_params.theta.max(axis=1),
-            )
-        )
-        return explain_impossible(state.swarm, ", ".join(ranges))
 
     def _warnings(self, state: BayesState) -> Iterable[tuple[str, Warning]]:
         yield from swarm_warnings(state.swarm)
@@ -215,51 +276,8 @@ class BayesianFilter(Stream[FilteredPosterior]):
                 ),
             )
 
-    def _result(self, outcome: Outcome) -> FilteredPosterior:
-        return FilteredPosterior(**self._fields(outcome))
-
-    def _fields(self, outcome: Outcome) -> dict[str, Any]:
-        """Return the fields of a ``FilteredPosterior``."""
-        state, cursor, names = outcome.state, outcome.cursor, self._space.names
-        swarm, offset = state.swarm, int(state.series.scalars[0]["offset"])
-        if self._prior.free and not offset:
-            _check_informative(cursor)
-        fields = history.read_rows(outcome.rows, names, self._levels, swarm.x.shape[:-1])
-        notes = {key: str(warning) for key, warning in self._warnings(state)}
-        if "posterior" not in notes and _is_flat(state.moments):
-            notes["posterior"] = (
-                "The posterior collapsed: the particles' covariance is singular, so some parameter "
-                "or combination of parameters has no spread and cannot move. Give the prior some "
-                "spread there, or hold the parameter with fixed=."
-            )
-            warn(ParticleWarning(notes["posterior"]))
-        if "posterior" not in notes and (drift := _drift(fields, outcome.steps + offset)):
-            notes["drift"] = drift
-            warn(EstimateWarning(drift))
-        sample = WeightedSample(
-            dict(zip(names, state.particle_params.theta)),
-            swarm.weights,
-            swarm.x if swarm.scalars[0]["age"] else None,
-            offset + cursor.n_rows,
-            None if np.isnan(cursor.last_time) else cursor.last_time,
-            max(float(fields["diversity"][-1]), 1.0),
-            state.series.head,
-        )
-        return {
-            **fields,
-            "method": type(self).__name__,
-            "model": repr(self.model),
-            "n_observations": cursor.n_rows,
-            "backend": outcome.backend,
-            "steps": outcome.steps,
-            "index": outcome.labels,
-            "stderr": {n: float(fields["stderr_trace"][n][-1]) for n in self._prior.free},
-            "sample": sample,
-            "fixed": tuple(self._prior.fixed),
-            "notes": tuple(notes.values()),
-            "collapsed": "posterior" in notes,
-            "log_evidence": swarm_loglik(swarm),
-        }
+    def _last_states(self, state: BayesState) -> Array | None:
+        return state.swarm.x if state.swarm.scalars[0]["age"] else None
 
 
 def _check_informative(cursor: Cursor) -> None:
@@ -285,9 +303,7 @@ def _drift(fields: Mapping[str, Any], steps: Indices) -> str:
         if moves.max() > _MOST_DRIFT:
             return (
                 f"The posterior of {name} is drifting: its mean is now {moves.max():.1f} standard "
-                f"deviations from the posterior at step {steps[moves.argmax()]}. The parameter "
-                "may change over time, the prior may conflict with the data, or the particles "
-                "may be lagging. Check it against ts.estimators.PMMH."
+                f"deviations from the posterior at step {steps[moves.argmax()]}."
             )
     return ""
 

@@ -137,7 +137,8 @@ class RegularizedSIR(RegularizedFilter):
     weights call for it, a step resamples and redraws ``z`` from
     ``N(a z + (1 - a) m, (1 - a**2) V)``, which keeps the particles' weighted mean ``m`` and
     covariance ``V``. It then moves the state and weights by the observation. With
-    ``resample_threshold=1`` this is Algorithm 2 of Casarin and Marin (2007).
+    ``resample_threshold=1`` this is Algorithm 2 of Casarin and Marin (2007). The kernel biases the
+    posterior; :class:`SMC2` has no such bias.
 
     References
     ----------
@@ -167,6 +168,9 @@ class RegularizedAPF(RegularizedFilter):
     It is :class:`RegularizedSIR`, but resamples by weight times the
     model's ``log_lookahead`` and moves states by its ``propose``, where the model has them. With
     ``resample_threshold=1`` this is Algorithm 3 of Casarin and Marin (2007).
+
+    Its kernel can leave the posterior several standard deviations out, with no warning, as it does
+    for persistent volatility. :class:`SMC2` has no such bias, and its result can start this filter.
 
     References
     ----------
@@ -228,7 +232,7 @@ class RegularizedSIS(RegularizedFilter):
     True
     """
 
-    _remedy = "Without resampling that is bound to happen; use ts.filters.RegularizedAPF."
+    _remedy = "Without resampling that is bound to happen; use ts.filters.RegularizedAPF or SMC2."
 
     def __init__(
         self,

@@ -71,11 +71,12 @@ def first_particles(
         swarm.scalars[0]["age"] = max(earlier.n_observations, 1)
     n_seen, size = (sample.n_observations, sample.effective_size) if sample else (0, None)
     lineage = new_lineage(families.astype(np.float64), memory, n_seen, size or np.inf)
-    series = _series_start(earlier, opening, spec.model.uneven_times)
+    series = series_start(earlier, opening, spec.model.uneven_times)
     return swarm, new_parameter_particles(prior.space, theta, prior.fixed, n), lineage, series
 
 
-def _series_start(earlier: WeightedSample | None, opening: Batch, uneven: bool) -> SeriesStart:
+def series_start(earlier: WeightedSample | None, opening: Batch, uneven: bool) -> SeriesStart:
+    """Return where the series began: with these data, or with those of an earlier posterior."""
     head = np.full((HEAD_SIZE, opening.y[0].size), np.nan)
     if earlier is None:
         return SeriesStart(head, record(offset=0, time_offset=0.0, first_dt=0.0 if uneven else 1.0))

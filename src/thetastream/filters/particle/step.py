@@ -65,11 +65,15 @@ def equalize(swarm: Swarm) -> None:
     s["ess"], s["n_invalid"] = n, 0
 
 
-def propagator(model: Model, guided: bool, guided_start: bool) -> Kernel:
+def propagator(
+    model: Model, guided: bool, guided_start: bool, normalizer: Kernel | None = None
+) -> Kernel:
     """Return steps 2 and 3, as a kernel that returns ``OK`` or ``IMPOSSIBLE``.
 
     ``guided`` and ``guided_start`` choose the model's ``propose`` and ``propose_initial``.
+    ``normalizer`` takes the place of ``reweight``.
     """
+    finish = normalizer or reweight
     sample_initial = function(model, "sample_initial")
     sample_transition = function(model, "sample_transition")
     log_observation = function(model, "log_observation")
@@ -101,7 +105,8 @@ def propagator(model: Model, guided: bool, guided_start: bool) -> Kernel:
             add_to(log_weights, log_observation(y, x, p, step))
         elif not mark_nan_states(x, log_weights):
             return OK
-        return reweight(swarm, step.t)
+        status: int = finish(swarm, step.t)
+        return status
 
     return propagate
 

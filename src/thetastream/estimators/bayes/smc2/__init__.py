@@ -1,0 +1,1 @@
+"""SMC²: particles of the parameters, each with a filter of its own."""
