@@ -170,15 +170,17 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
     ) -> Recursion:
         paired = self._keeps_pairs or len(self._start.free) <= MOST_PAIRED
         starter = Starter(self._start, self._block_size, self._forgetting, paired)
+        n = int(opening.observed().sum())
         if is_final:
-            state = starter.final(surface := self._surface(opening, rng, True), earlier)
+            goes_on = earlier is not None and n == self._opening_size
+            state = starter.final(surface := self._surface(opening, rng, True), earlier, goes_on)
         else:
             # What troubles a few rows is no news; the final fit warns if it is still so.
             with warnings.catch_warnings(action="ignore"):
-                will_fit = opening.observed().sum() > _FIRST_GUESS
+                will_fit = n > _FIRST_GUESS
                 surface = self._surface(opening, rng, will_fit)
                 state = starter.draft(surface, earlier) if will_fit else starter.unfitted(surface)
-        if earlier is None and opening.observed().sum() > _REFITS[0]:
+        if earlier is None and n > _REFITS[0]:
             state.scalars["predictive_loglik"] = np.nan  # its terms are fitted, and not predicted
         state.pilot.scalars["engine"] = self._engines.index(surface.engine)
         return state

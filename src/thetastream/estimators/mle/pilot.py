@@ -55,8 +55,8 @@ class Starter:
         state.scalars["hold"] -= 1.0
         return state
 
-    def final(self, surface: Surface, earlier: Recursion | None) -> Recursion:
-        """Return the recursion that starts from the pilot's maximum."""
+    def final(self, surface: Surface, earlier: Recursion | None, goes_on: bool) -> Recursion:
+        """Return the recursion that starts from the pilot's maximum, and perhaps ``goes_on``."""
         found = None
         if (known := _standing(surface, earlier)) is not None and self._suffices(surface, known):
             found = unless_invalid(
@@ -67,7 +67,8 @@ class Starter:
         else:
             optimum, flags = self._searched(surface, batch.TOLERANCE)
         state = self._at(surface, optimum.point, flags, optimum.converged, self.block_size)
-        if self.forgetting == 1.0 and optimum.point.is_scored and _is_sound(surface, state.pilot):
+        is_smooth = optimum.point.is_scored and _is_sound(surface, state.pilot)
+        if goes_on and is_smooth and self.forgetting == 1.0:
             skew = unless_invalid(lambda: _skew(surface, optimum.point))
             state.pilot.skew[...] = 0.0 if skew is None else skew * state.scale
         return state
