@@ -1,16 +1,12 @@
 """Time ``ts.fit`` with default options, in new processes with an empty cache, against statsmodels.
 
-``--against COMMIT`` compares the volatility fit, the README's example and the quickstart with an
-earlier commit instead. That takes some minutes.
+``--against COMMIT`` compares the volatility fit with an earlier commit instead.
 """
 
 import argparse
 import json
-import os
-import re
 import resource
 import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -44,15 +40,6 @@ def fit(library, case, *sizes):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     figures = {name: result.get(name) for name in ("loglik", "stderr")}
     return {"first": first, "later": later, "peak": peak, **figures}
-
-
-def readme():
-    """Return the seconds of the README's example, as if Numba were not installed."""
-    sys.modules["numba"] = None
-    import thetastream  # noqa: F401
-
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    return timed(lambda _: exec(code, {}))(0)[0]
 
 
 def growth():
@@ -105,17 +92,8 @@ def against_statsmodels():
     print_table(header, in_new_process(__file__, "growth"))
 
 
-def quickstart(root, cache):
-    """Return the CPU seconds of the quickstart's whole process."""
-    environment = {**os.environ, "PYTHONPATH": str(root / "src"), "THETASTREAM_CACHE_DIR": cache}
-    before = sum(os.times()[2:4])
-    command = [sys.executable, root / "examples" / "quickstart.py"]
-    subprocess.run(command, env=environment, cwd=cache, check=True, stdout=subprocess.DEVNULL)
-    return sum(os.times()[2:4]) - before
-
-
 def against_commit(commit):
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         roots = ROOT, Path(folder)
@@ -124,14 +102,9 @@ def against_commit(commit):
             return [in_new_process(__file__, *arguments, PYTHONPATH=str(r / "src")) for r in roots]
 
         fits = [both("fit", "ours", "sp500") for _ in range(3)]
-        example = both("readme")
-        runs = [[quickstart(root, cache) for root in roots] for _ in range(6)]
     pairs = {
         "S&P 500 volatility, first call": [[one["first"] for one in pair] for pair in fits],
         "The same, later call": [[one["later"] for one in pair] for pair in fits],
-        "README's example, without Numba": [example],
-        "Quickstart, first run": runs[:1],
-        "The same, later run": runs[1:],
     }
     rows = [
         [name, *map(median, zip(*times)), median(old / new for new, old in times)]

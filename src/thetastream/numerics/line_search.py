@@ -62,10 +62,10 @@ def end_of_plateau(
 
     If it falls, the edge is found by bisection, because a hill that was stepped over lies just
     before it. Then a place on the hill is returned, or else the last one that was level.
-    ``furthest`` limits the steps on a log scale.
+    ``furthest`` limits the steps.
     """
     low, high = 0.0, math.inf
-    for t in [step for step in _LOG_STEPS if step <= furthest] if is_log else _PLAIN_STEPS:
+    for t in [step for step in (_LOG_STEPS if is_log else _PLAIN_STEPS) if step <= furthest]:
         if (value := f(t)) > level + tolerance:
             return t, value
         if value < level - tolerance:

@@ -8,7 +8,7 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from thetastream._types import Rng
+from thetastream._types import Array, Rng
 from thetastream.data.batch import Batch
 
 PAUSE = -2  # a kernel's status: the row is done
@@ -28,9 +28,9 @@ class Lookback(NamedTuple):
 
     states: Sequence[Any]  # at up to two earlier pauses
     rows: Batch  # since the first of them
-    # Takes a state like the first over those rows, and rewrites the trace's latest row.
-    # It raises FilterError if it cannot.
-    sweep: Callable[[Any, Rng], None]
+    # Takes a state like the first over those rows, and returns the last row that it wrote for the
+    # trace. It raises FilterError if it cannot.
+    sweep: Callable[[Any, Rng], Array]
     opening: Batch
 
 
@@ -39,4 +39,5 @@ class Keep(enum.Enum):
 
     LATEST = enum.auto()  # the last, and a new one
     ALL = enum.auto()  # the same, grown longer
-    NONE = enum.auto()  # only a new one
+    NEW = enum.auto()  # only a new one
+    NONE = enum.auto()  # there will be no next pause

@@ -153,21 +153,23 @@ class Run:
             self.stretches = (*earlier, last._replace(rows=(*last.rows, kept)))
 
     def _pause(self, position: int, row: Array) -> None:
-        stretches, keep = self.stretches, Keep.NONE
+        stretches, keep = self.stretches, Keep.NEW
         if stretches:
             rows = join([part for stretch in stretches for part in stretch.rows])
             _, first, last_time, _ = stretches[0]
             data = new_chunk(rows, first, last_time, self.algorithm.model.uneven_times, len(row))
 
-            def sweep(state: Any, rng: Rng) -> None:
+            def sweep(state: Any, rng: Rng) -> Array:
                 done, status = self.current_loop()(state, rng, data, first, 0, rows.size)
                 if status != OK:
                     raise self._failure(state, status, first + done, rows.y[done])
-                row[:] = data.rows[-1]
+                return np.array(data.rows[-1])
 
             past = Lookback([stretch.state for stretch in stretches], rows, sweep, self.opening)
             keep = self.algorithm._revise(self.state, past, self.rng, row)
-        if keep is not Keep.ALL:
+        if keep is Keep.NONE:
+            self.stretches = ()
+        elif keep is not Keep.ALL:
             new = Stretch(copied(self.state), position, self.last_time)
             self.stretches = (stretches[-1], new) if keep is Keep.LATEST else (new,)
 

@@ -19,20 +19,15 @@ from thetastream._docstrings import documented
 from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Seed
 from thetastream.backend.selection import check_backend
-from thetastream.data.batch import Batch, Cursor, join
-from thetastream.errors import FilterError, ModelError, NotEnoughDataError, warn
+from thetastream.data.batch import Batch, join
+from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
-from thetastream.models.missing_covariates import Use
-from thetastream.models.moments import state_shape
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import check_seed, seed_sequence
-from thetastream.streaming.algorithm import Algorithm, Outcome, R
+from thetastream.streaming.algorithm import Outcome, R
 from thetastream.streaming.checkpoint.saving import Saveable
-from thetastream.streaming.forecast import FORECAST_ARGUMENTS, Forecast, forecast_from
-from thetastream.streaming.future import future_rows, stream_history
 from thetastream.streaming.iterables import read_iterable
-from thetastream.streaming.laws import State, StateLaw, Unknown
-from thetastream.streaming.opening import LONGEST_WAIT, Draft, Replay
+from thetastream.streaming.opening import LONGEST_WAIT, Replay
 from thetastream.streaming.position import (
     Position,
     from_contents,
@@ -40,7 +35,8 @@ from thetastream.streaming.position import (
     with_failed_row_missing,
 )
 from thetastream.streaming.progress import Progress
-from thetastream.streaming.reader import REVIEWED_ROWS, example, is_array, read, read_one, review
+from thetastream.streaming.reader import REVIEWED_ROWS, is_array, read, read_one, review
+from thetastream.streaming.readings import Readings
 from thetastream.streaming.run import Run, Snapshot
 from thetastream.streaming.update_buffer import UpdateBuffer, is_plain
 
@@ -62,7 +58,7 @@ covariates
 """
 
 
-class Stream(Algorithm[R], Saveable):
+class Stream(Readings[R], Saveable):
     """The base of every online filter and estimator.
 
     Attributes
@@ -72,9 +68,7 @@ class Stream(Algorithm[R], Saveable):
     """
 
     progress = True
-    _settled: Position
     _buffer: UpdateBuffer | None = None
-    _draft: Draft | None = None
     _n_plain: int | None = None  # if the last update could be buffered, the last buffer's count
 
     def __init__(self, model: Model, *, seed: Seed, backend: Backend, max_rows: MaxRows) -> None:
@@ -131,47 +125,6 @@ class Stream(Algorithm[R], Saveable):
         """
         self._feed(y, times, covariates, self._max_rows)
 
-    @property
-    def state(self) -> State:
-        """The ``mean`` and ``var`` of the present state, given the data so far."""
-        return self._present_law().moments()
-
-    @property
-    def predictive_loglik(self) -> float | None:
-        """The sum of ``log p(y[t] | y[:t])``, each term at the parameters held before ``y[t]``.
-
-        It is None if that is not known, as after a checkpoint that did not keep it.
-        """
-        run = self._filtering_run()
-        total = 0.0 if run is None else self._predictive_loglik(run.state)
-        return None if np.isnan(total) else total
-
-    @documented(FORECAST_ARGUMENTS)
-    def predict(
-        self,
-        horizon: int = 1,
-        *,
-        level: float = 0.95,
-        future_times: Any = None,
-        future_covariates: Any = None,
-        n_draws: int = 10_000,
-    ) -> Forecast:
-        """Forecast the next observations from the present state. The run is not disturbed.
-
-        A Kalman filter gives its own normal laws, and the other filters simulate. While the state
-        is unknown, the mean is NaN and the variance is infinite.
-
-        Parameters
-        ----------
-        n_draws
-            How many paths a simulated forecast has; never fewer than there are particles.
-        """
-        law, horizon = self._present_law(), whole_number("horizon", horizon)
-        cursor = self._settled.cursor._replace(n_rows=self.n_observations)
-        history = stream_history(self.model, self._use(), cursor, self._settled.recent)
-        future = future_rows(history, horizon, future_times, future_covariates)
-        return self._forecast(law, cursor, future, level, n_draws)
-
     def result(self) -> R:
         """Return the result so far. The stream can go on."""
         run, outcome = self._outcome()
@@ -221,40 +174,6 @@ class Stream(Algorithm[R], Saveable):
         if buffer is not None and buffer.count:
             return np.asarray(buffer.rows[buffer.count - 1])
         return self._current_run().trace.latest
-
-    def _filtering_run(self) -> Run | None:
-        """Return the run that holds the present state, or None if it cannot start yet."""
-        if not self._has_state():
-            raise ModelError(
-                f"{type(self).__name__} runs no filter over the whole series, so it has no present "
-                "state, forecast or predictive_loglik. Use OnlineMLE, OnlineEM or IOEM, or give "
-                "its params to a filter such as ts.filters.Kalman or Bootstrap, or to ts.forecast."
-            )
-        try:
-            return self._current_run()
-        except NotEnoughDataError:
-            return None
-
-    def _present_law(self) -> StateLaw:
-        if (run := self._filtering_run()) is not None:
-            return self._law(run.state)
-        if (data := self._some_data()) is None:
-            raise NotEnoughDataError(f"{type(self).__name__} has no state: the data are empty.")
-        theta = self._first_theta()
-        p = self._space.named(np.where(np.isnan(theta), self._space.centre(), theta))
-        return Unknown(theta, state_shape(self.model, p, *example(data)))
-
-    def _first_theta(self) -> Array:
-        """Return the parameters before a run can start, with NaN for those that are not known."""
-        return np.full(len(self._space.names), np.nan)
-
-    def _forecast(
-        self, law: StateLaw, cursor: Cursor, future: Batch, level: float, n_draws: int
-    ) -> Forecast:
-        run = self._settled.run or (self._draft and self._draft.run)
-        backend = "numpy" if run is None else run.backend
-        seed = self._settled.entropy
-        return forecast_from(law, self.model, cursor, future, level, n_draws, seed, backend)
 
     def _contents(self) -> dict[str, Any]:
         return to_contents(self._position)
@@ -386,10 +305,6 @@ class Stream(Algorithm[R], Saveable):
             held = held if horizon <= run.short_rows else None
             position = position._replace(run=run, held=held, entropy=replay.entropy)
         self._position = position
-
-    def _use(self) -> Use:
-        """Say what the method does with the rows, which decides the covariates that it needs."""
-        return Use()
 
     def _report(self, run: Run | None, final: bool = False) -> None:
         """Issue the warnings that this stream has not issued yet."""

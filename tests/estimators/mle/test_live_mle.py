@@ -68,7 +68,7 @@ REGRESSION = ts.models.LinearGaussian(
 START = {"s": 2.0, "a": 0.0, "b": 0.0}
 
 
-def late_covariate(kind, effect, n=600, onset=330):
+def late_covariate(kind, effect, n=610, onset=330):
     noise = np.random.default_rng(0).standard_normal((4, n))
     u, is_early = noise[:2].T.copy(), np.arange(n) < onset
     u[:, 1] = {
@@ -110,6 +110,17 @@ def test_a_covariate_that_comes_late_is_picked_up(kind, effect):
     assert (np.abs(np.array([*result.params.values()]) - best) < 0.5 * stderr).all()
     assert_allclose(stderr[1:], errors, rtol=0.1)
     assert (result.converged, result.unidentified) == (True, ())
+    assert estimator._position.run.stretches == ()  # no rows are held any longer
+
+
+def test_a_repeated_covariate_does_not_send_a_fit_along_its_ridge():
+    y, u = (values[:150] for values in late_covariate("collinear", 3.0))
+    with pytest.warns(EstimateWarning, match="do not identify a, b:"):
+        result = ts.fit(REGRESSION, y, covariates=u, start=START)
+    s, total = generalised_least_squares(y, u[:, :1])[0]
+    found = result.params["s"], result.params["a"] + result.params["b"]
+    assert_allclose(found, [s, total], atol=1e-4)
+    assert abs(result.params["a"]) < 1e7
 
 
 def two_series(p):

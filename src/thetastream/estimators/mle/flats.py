@@ -19,6 +19,9 @@ from thetastream.numerics.line_search import end_of_plateau, line, nearest_edge
 # How far particles are trusted on a log scale. A noise that rounding swallows leaves errors of
 # exactly zero, whose density is then far too high.
 _NEAR = 16.0
+# How far a ridge across several axes is followed. Further out their effects cancel with too few
+# digits left, and rounding passes for a gain.
+_ALONG_RIDGE = 1e6
 
 
 def beyond_flats(
@@ -33,21 +36,22 @@ def beyond_flats(
     bounded = n_bounds > 0
     vague = vague_at(point, bounded)
     axes = np.diag(np.where(bounded, 1.0, point.scale))
-    directions = [(axes[j], bool(bounded[j])) for j in np.flatnonzero(vague)]
+    reach = np.where(bounded & (not engine.exact), _NEAR, math.inf)
+    directions = [(axes[j], bool(bounded[j]), reach[j]) for j in np.flatnonzero(vague)]
     is_joint = engine.exact and vague.sum() > 1  # Monte Carlo error would hide the small gains
     # A ridge or a saddle may run across several axes. A grid is too slow at the far ends of those.
     if is_joint and engine.name == "kalman":
         values, vectors = np.linalg.eigh(point.curvature)
         across = vectors.T[(values < 1.0) & (np.abs(vectors).max(axis=0) < 0.99)]
-        directions += [(v * point.scale, bool(bounded[np.abs(v) > 0.1].all())) for v in across]
+        directions += [
+            (v * point.scale, bool(bounded[np.abs(v) > 0.1].all()), _ALONG_RIDGE) for v in across
+        ]
     is_endless = []
-    for direction, is_log in directions:
+    for direction, is_log, furthest in directions:
         is_endless.append(True)
         for way in (direction, -direction):
             along = line(loglik, point.z, way)
-            t, height = end_of_plateau(
-                along, point.assured, least, is_log, math.inf if engine.exact else _NEAR
-            )
+            t, height = end_of_plateau(along, point.assured, least, is_log, furthest)
             if height > point.assured:
                 return np.asarray(point.z + t * way)
             is_endless[-1] &= t == math.inf

@@ -186,23 +186,12 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         return state
 
     def _revise(self, state: Recursion, past: Lookback, rng: Rng, row: Array) -> Keep:
-        s, n, engine, fixed = (
-            state.scalars[0],
-            past.rows.size,
-            self._engine(state),
-            self._start.fixed,
-        )
-        if not (s["n_refitted"] or late.has_leapt(state, past.states[-1])):
-            return Keep.LATEST
-        is_last = n >= self._opening_size + 2 * recursion.WATCH_EVERY
-        if is_last or n >= 2 * s["n_refitted"]:
-            scorer = engine.scorer(past.opening, state.bank[0])
-            pilot = Surface(engine, past.opening, state.bank[0], fixed, rng, self.backend, scorer)
-            late.refit(state, late.Window(engine, past, fixed, rng), pilot)
-            s["n_refitted"] = 0 if is_last else n
-            s["watches"] = not is_last or state.pilot.identifiability[1].any()
-            row[: 2 * len(state.stderr)] = *state.bank[0], *state.stderr
-        return Keep.NONE if is_last else Keep.ALL
+        def pilot() -> Surface:
+            engine, theta, fixed = self._engine(state), state.bank[0].copy(), self._start.fixed
+            scorer = engine.scorer(past.opening, theta)
+            return Surface(engine, past.opening, theta, fixed, rng, self.backend, scorer)
+
+        return late.revise(state, past, row, self._opening_size, pilot)
 
     def _inherit(self, state: Recursion, earlier: Recursion) -> None:
         state.scalars["predictive_loglik"] = earlier.scalars["predictive_loglik"]

@@ -1,5 +1,6 @@
 """Start the recursion of ``OnlineMLE`` from the rows that have been held."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,14 +46,13 @@ class Starter:
         """Return a recursion that starts near the maximum of the rows so far."""
         block_size = min(self.block_size, surface.n_observed // _DRAFT_STEPS)
         known = _standing(surface, earlier)
-        if known is None or not self._suffices(surface, known):
+        if known is not None and self._suffices(surface, known):
+            optimum, flags = known, _no_flags(surface)
+        else:
             optimum, flags = self._searched(surface, _DRAFT_GAIN, known)
-            if optimum is not known:
-                return self._at(surface, optimum.point, flags, optimum.converged, block_size)
-        assert known is not None
-        # Its pass over the rows gives their gradient and curvature there, and ends with a step.
-        state = self._at(surface, known.point, _no_flags(surface), True, block_size)
-        state.scalars["hold"] -= 1.0
+        state = self._at(surface, optimum, flags, block_size)
+        if optimum is known:  # its pass over the rows corrects it, by a step at the last of them
+            state.scalars["hold"] -= 1.0
         return state
 
     def final(self, surface: Surface, earlier: Recursion | None, goes_on: bool) -> Recursion:
@@ -66,7 +66,7 @@ class Starter:
             optimum, flags = found, batch.flags_of(surface, found)
         else:
             optimum, flags = self._searched(surface, batch.TOLERANCE)
-        state = self._at(surface, optimum.point, flags, optimum.converged, self.block_size)
+        state = self._at(surface, optimum, flags, self.block_size)
         is_smooth = optimum.point.is_scored and _is_sound(surface, state.pilot)
         if goes_on and is_smooth and self.forgetting == 1.0:
             skew = unless_invalid(lambda: _skew(surface, optimum.point))
@@ -74,13 +74,9 @@ class Starter:
         return state
 
     def _at(
-        self,
-        surface: Surface,
-        point: Point,
-        flags: IdentifiabilityFlags,
-        converged: bool,
-        block_size: int,
+        self, surface: Surface, optimum: batch.Optimum, flags: IdentifiabilityFlags, block_size: int
     ) -> Recursion:
+        point = optimum.point
         state = surface.state(point.z, rescaled(surface, point), self.paired)
         s, pilot, is_exact = state.scalars[0], state.pilot, surface.engine.exact
         tracks = self.forgetting < 1.0
@@ -93,7 +89,7 @@ class Starter:
         state.sums.total.curvature[...] = np.diag(pilot.prior_precision)
         if is_exact and not self.paired and not tracks:
             _start_from(point, surface, state)
-        pilot.identifiability[...], pilot.scalars["converged"] = flags, converged
+        pilot.identifiability[...], pilot.scalars["converged"] = flags, optimum.converged
         pilot.errors[...] = uncertainty.errors_of(point, flags.boundary)
         recursion.set_stderr(state, pilot.errors)
         return state
@@ -133,9 +129,8 @@ class Starter:
         if surface.scorer is not None:
             return False
         guess = unless_invalid(lambda: surface.value(surface.unconstrained(self._guess(surface))))
-        return (
-            height_of(guess) < known.point.loglik + 3.0 * (2.0 * known.point.loglik_variance) ** 0.5
-        )
+        slack = 3.0 * math.sqrt(2.0 * known.point.loglik_variance)
+        return height_of(guess) < known.point.loglik + slack
 
 
 def memory_of(forgetting: float) -> float:
