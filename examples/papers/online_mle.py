@@ -103,7 +103,7 @@ def live(study, plan):
     study.text(
         f"## From the first observations\n\n{n_series} series. Each cell is the median distance of "
         "`params` from the exact MLE of the data so far, in standard errors, for the parameter "
-        "where it is largest. All but the first are just before a refit. The last column is the "
+        "where it is largest. All but the first are shortly before a refit. The last column is the "
         "share of 90% one-step intervals, from observation 200 on, that held the next value."
     )
     rows = []

@@ -25,6 +25,8 @@ _DRAFT_STEPS = 25
 # Quadratics are trusted up to this standard error on the log scale, and this many errors away.
 _SOUND_ERROR, _NEAR = 0.5, 2.0
 _DRAFT_GAIN = 0.005  # log units, or a tenth of a standard error
+# A few rows give particles a noisy curvature, so a draft's steps are damped by this precision.
+_DAMPING = 1.0
 _SKEW_STEP = 0.3  # standard errors
 
 
@@ -51,6 +53,8 @@ class Starter:
         else:
             optimum, flags = self._searched(surface, _DRAFT_GAIN, known)
         state = self._at(surface, optimum, flags, block_size)
+        if not surface.engine.exact:
+            state.sums.total.curvature[...] += np.diag(_DAMPING * state.scale**2 * surface.bounded)
         if optimum is known:  # its pass over the rows corrects it, by a step at the last of them
             state.scalars["hold"] -= 1.0
         return state
