@@ -21,15 +21,15 @@ OPTIONS = {
 def estimate(setting, labels, n, with_exact, seed):
     model, truth = SETTINGS[setting]
     y = model.simulate(truth, n, seed=seed).y
+    shared = {"seed": seed, "max_rows": 500, "backend": "numba"}
     fits = {
-        label: ts.estimators.OnlineMLE(model, seed=seed, max_rows=500, **OPTIONS[label]).fit(y)
-        for label in labels
+        label: ts.estimators.OnlineMLE(model, **shared, **OPTIONS[label]).fit(y) for label in labels
     }
     return {**fits, "exact": exact_mle(model, y, fits["default"])} if with_exact else fits
 
 
 def accuracy(study, plan):
-    n, n_series = study.size(quick=6000, full=100_000), study.size(quick=4, full=50)
+    n, n_series = study.size(quick=6000, full=100_000), study.size(quick=4, full=30)
     study.text(
         f"## Error\n\n{n_series} series of {n:,} observations. Each cell is the RMSE over the "
         "exact MLE's on the same series, with its bootstrap standard error. The default engine is "

@@ -18,6 +18,7 @@ from thetastream.data.batch import Batch
 from thetastream.estimators.mle.engines import finite_differences
 from thetastream.estimators.mle.engines.base import SCORER_SHARE, Engine, Term
 from thetastream.filters.kalman import diffuse, gaussian
+from thetastream.filters.kalman.bank import belief_of, equation_of, start_of
 from thetastream.filters.kalman.filter import (
     NO_DENSITY,
     explain_no_density,
@@ -118,14 +119,17 @@ class KalmanEngine(Engine):
             is_paired = finite_differences.has_pairs(len(bank), len(term.curvature))
             has_innovations = not (is_paired or is_missing(y))
             for b in range(len(bank)):
-                belief = _belief(beliefs, b)
-                transition, observation = _one(state.transition, b), _one(state.observation, b)
+                belief = belief_of(beliefs, b)
+                transition, observation = (
+                    equation_of(state.transition, b),
+                    equation_of(state.observation, b),
+                )
                 if moved:
                     system = system_at(unpack(bank[b], constants))
                     _overwrite(transition, matrices.transition_equation(system))
                     _overwrite(observation, matrices.observation_equation(system))
                 if may_open and state.start.counts[b, diffuse.OPEN]:
-                    start, has_innovations = _start(state.start, b), False
+                    start, has_innovations = start_of(state.start, b), False
                     state.terms[b], log_jacobian = opening(
                         belief, start, transition, observation, y, u, is_first, state.workspace
                     )
@@ -144,11 +148,11 @@ class KalmanEngine(Engine):
         return score
 
     def law(self, state: KalmanBank, theta: Array, shape: tuple[int, ...]) -> StateLaw:
-        return KalmanLaw(theta, _belief(state.belief, 0), _start(state.start, 0), shape)
+        return KalmanLaw(theta, belief_of(state.belief, 0), start_of(state.start, 0), shape)
 
     def reporter(self) -> Kernel:
         def report(state: KalmanBank, out: Array) -> None:
-            write_belief(_belief(state.belief, 0), out)
+            write_belief(belief_of(state.belief, 0), out)
 
         return report
 
@@ -181,22 +185,6 @@ def _add_innovations(workspace: gaussian.Evidence, b: int, slopes: Array) -> Non
 
 def _stacked(parts: Sequence[Any]) -> Any:
     return type(parts[0])(*map(np.array, zip(*parts)))
-
-
-def _one(stack: Equation, b: int) -> Equation:
-    return Equation(stack.matrix[b], stack.offset[b], stack.input[b], stack.cov[b])
-
-
-def _belief(stack: gaussian.Belief, b: int) -> gaussian.Belief:
-    mean, cov, unknown, scratch = stack
-    return gaussian.Belief(mean[b], cov[b], unknown[b], scratch[b])
-
-
-def _start(stack: diffuse.Start, b: int) -> diffuse.Start:
-    mean, cov, peak, triangle, variances, directions, counts = stack
-    return diffuse.Start(
-        mean[b], cov[b], peak[b], triangle[b], variances[b], directions[b], counts[b]
-    )
 
 
 def _overwrite(target: Equation, source: Equation) -> None:
