@@ -40,11 +40,11 @@ def draw(result, returns, live):
     figure, dates = Figure(figsize=(9, 8.5)), returns.index
     axes = figure.subplots(5, sharex=True, height_ratios=[2, 2, 2, 2, 3], gridspec_kw=MARGINS)
     for ax, (name, values) in zip(axes, result.trace.items()):
-        reach = 1.96 * result.stderr_trace[name]
+        reach, domain = 1.96 * result.stderr_trace[name], result.domains[name]
+        band = np.clip([values - reach, values + reach], domain.lower, domain.upper)
         ax.plot(dates, values, linewidth=1, label="estimate on the day")
-        ax.fill_between(dates, values - reach, values + reach, alpha=0.25, label="95% band")
-        later = np.r_[values - reach, values + reach].reshape(2, -1)[:, 500:]
-        ax.set(ylabel=name, ylim=(np.nanmin(later), np.nanmax(later)))
+        ax.fill_between(dates, *band, alpha=0.25, label="95% band")
+        ax.set(ylabel=name, ylim=(np.nanmin(band[:, 500:]), np.nanmax(band[:, 500:])))
     axes[3].plot(live["volatility"], color="C3", linewidth=0.8)
     axes[3].set(ylabel="volatility, %", ylim=0)
     axes[4].plot(returns, ".", color="0.3", markersize=1, label="return")

@@ -82,8 +82,8 @@ def test_every_method_gives_that_law_on_average(method, backend):
     loglik, mean, var = dense_law(y, 2)
     sd = np.sqrt(var[2] + AR1["sigma_y"] ** 2)
     exact = [loglik, mean[0], var[0], mean[2], stats.norm.ppf(0.9, mean[2], sd)]
-    if method.uses_particles and method.takes("seed"):
-        assert_centred_on(runs, exact, max_sd=np.inf if "SIS" in str(method) else 0.6)
+    if np.ptp(runs, axis=0)[0] > 1e-6:  # it has particles
+        assert_centred_on(runs, exact, max_sd=0.6)
     else:  # only a grid's forecast is simulated: 10,000 draws give a quantile to 0.02 sd
         assert_allclose(np.mean(runs, axis=0)[:3], exact[:3], 1e-6)
         assert_allclose(np.mean(runs, axis=0)[3:], exact[3:], atol=0.08 * sd)

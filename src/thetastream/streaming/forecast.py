@@ -1,6 +1,6 @@
 """A forecast of the observations beyond the data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +8,14 @@ import numpy as np
 
 from thetastream import plots
 from thetastream._options import real_number, whole_number
-from thetastream._types import Array, Backend, Seed
+from thetastream._types import Array, Backend, Rng
 from thetastream.data.batch import Batch, Cursor
 from thetastream.models.base import Model
-from thetastream.numerics.seeding import generator
 from thetastream.streaming.future import steps_ahead
 from thetastream.streaming.laws import Ahead, Request, StateLaw
 from thetastream.streaming.results import Result
 
-_FORECAST_STREAM = 8  # of random numbers, apart from the filter's
+FORECAST_STREAM = 8  # of random numbers, apart from the filter's
 
 FORECAST_ARGUMENTS = """
 Parameters
@@ -72,7 +71,7 @@ def forecast_from(
     future: Batch,
     level: float,
     n_draws: int,
-    seed: Seed,
+    rng: Callable[[], Rng],
     backend: Backend,
 ) -> Forecast:
     """Return the forecast of the ``future`` rows, given the state's law at a cursor."""
@@ -82,7 +81,7 @@ def forecast_from(
         future.y.shape[1:],
         real_number("level", level, 0.0, 1.0),
         whole_number("n_draws", n_draws),
-        lambda: generator(seed, _FORECAST_STREAM),
+        rng,
     )
     columns = (np.array(column, dtype=float) for column in zip(*law.ahead(request)))
     return Forecast(

@@ -1,5 +1,6 @@
 """What can be read from a running stream beside its parameters: the state, and predictions."""
 
+import functools
 from abc import abstractmethod
 from typing import Any
 
@@ -13,8 +14,14 @@ from thetastream.errors import ModelError, NotEnoughDataError
 from thetastream.models.missing_covariates import Use
 from thetastream.models.moments import state_shape
 from thetastream.models.parameters import ParameterSpace
+from thetastream.numerics.seeding import generator
 from thetastream.streaming.algorithm import Algorithm, R
-from thetastream.streaming.forecast import FORECAST_ARGUMENTS, Forecast, forecast_from
+from thetastream.streaming.forecast import (
+    FORECAST_ARGUMENTS,
+    FORECAST_STREAM,
+    Forecast,
+    forecast_from,
+)
 from thetastream.streaming.future import future_rows, stream_history
 from thetastream.streaming.laws import State, StateLaw, Unknown
 from thetastream.streaming.opening import Draft
@@ -86,7 +93,8 @@ class Readings(Algorithm[R]):
         cursor = self._settled.cursor._replace(n_rows=self.n_observations)
         history = stream_history(self.model, self._use(), cursor, self._settled.recent)
         future = future_rows(history, horizon, future_times, future_covariates)
-        return self._forecast(law, cursor, future, level, n_draws)
+        # New draws at each position, so that their errors average out over a loop.
+        return self._forecast(law, cursor, future, level, n_draws, FORECAST_STREAM + cursor.n_rows)
 
     def _filtering_run(self) -> Run | None:
         """Return the run that holds the present state, or None if it cannot start yet."""
@@ -115,9 +123,9 @@ class Readings(Algorithm[R]):
         return np.full(len(self._space.names), np.nan)
 
     def _forecast(
-        self, law: StateLaw, cursor: Cursor, future: Batch, level: float, n_draws: int
+        self, law: StateLaw, cursor: Cursor, future: Batch, level: float, n_draws: int, stream: int
     ) -> Forecast:
         run = self._settled.run or (self._draft and self._draft.run)
         backend = "numpy" if run is None else run.backend
-        seed = self._settled.entropy
-        return forecast_from(law, self.model, cursor, future, level, n_draws, seed, backend)
+        rng = functools.partial(generator, self._settled.entropy, stream)
+        return forecast_from(law, self.model, cursor, future, level, n_draws, rng, backend)

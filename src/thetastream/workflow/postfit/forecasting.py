@@ -20,7 +20,7 @@ from thetastream.models.protocols import (
     require,
 )
 from thetastream.models.uneven import check_unit_steps, suits_matrices
-from thetastream.streaming.forecast import FORECAST_ARGUMENTS, Forecast
+from thetastream.streaming.forecast import FORECAST_ARGUMENTS, FORECAST_STREAM, Forecast
 from thetastream.streaming.future import History, future_rows
 from thetastream.streaming.stream import Stream
 from thetastream.workflow.postfit.inputs import POSTFIT_ARGUMENTS, Engine, Inputs, Values
@@ -74,7 +74,8 @@ def forecast(
             model, inputs.params, n_particles=n_particles, seed=seed, backend=backend
         )
     inputs.filtered(stream, 2)
-    ahead = stream._forecast(stream._present_law(), cursor, future, level, n_particles)
+    law = stream._present_law()
+    ahead = stream._forecast(law, cursor, future, level, n_particles, FORECAST_STREAM)
     if np.isinf(ahead.var).all() and np.isnan(ahead.mean).all():
         raise NotEnoughDataError("The data do not pin down the diffuse state, so nothing follows.")
     return ahead
