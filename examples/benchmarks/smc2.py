@@ -20,8 +20,8 @@ SETTINGS = {"n_state_particles": 100, "n_moves": 3}
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environments", type=Path, default=Path("output/peers"))
-    parser.add_argument("--particles", type=int, default=200, help="of the parameters")
-    parser.add_argument("--length", type=int, default=150)
+    parser.add_argument("--particles", type=int, default=1000, help="of the parameters")
+    parser.add_argument("--length", type=int, default=100)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     use_one_core()
