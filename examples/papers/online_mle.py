@@ -59,17 +59,21 @@ def accuracy(study, plan):
 
 def coverage(study, plan):
     n, n_series = study.size(quick=4000, full=10_000), study.size(quick=10, full=1000)
-    error = 100 * np.sqrt(0.95 * 0.05 / n_series)
+    n_dear = study.size(quick=10, full=700)
+    errors = 100 * np.sqrt(0.95 * 0.05 / np.array([n_series, n_dear]))
     study.text(
         f"## Coverage\n\nThe share of {n_series:,} series of {n:,} observations whose nominal 95% "
         "interval holds the truth, and in brackets the mean standard error over the RMSE. Sampling "
-        f"alone gives a share a standard error of {error:.1f} points."
+        f"alone gives a share a standard error of {errors[0]:.1f} points. The particle engine has "
+        f"{n_dear} series, for {errors[1]:.1f} points."
     )
     rows = []
     for setting, label in plan:
         truth, cells = SETTINGS[setting][1], []
         task = partial(estimate, setting, [label], n, False)
-        runs = study.replicate(task, n_series, truth=truth, seed=1)
+        runs = study.replicate(
+            task, n_dear if label == "particles" else n_series, truth=truth, seed=1
+        )
         fits = [result[label] for result in runs.results]
         for name, true in truth.items():
             low, high = np.transpose([fit.conf_int()[name] for fit in fits])
