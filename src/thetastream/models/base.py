@@ -46,7 +46,9 @@ class Model:
     euler_step : float or None
         The longest time that one call of ``sample_transition`` may cover. The time between two
         observations is cut into the fewest equal sub-steps that respect it.
-    accumulators : tuple of int
+    state_names : tuple of str
+        A name for each row of the state, for frames, plots and ``accumulators``.
+    accumulators : tuple of str or int
         The rows of the state that restart from zero after each observation, as incidence does.
     lead_time : float
         How long before the first observation the state of ``sample_initial`` stands.
@@ -82,7 +84,8 @@ class Model:
     n_covariates: int | None = None
     uneven_times: bool = cast(bool, _WithEulerStep())
     euler_step: float | None = None
-    accumulators: tuple[int, ...] = ()
+    state_names: tuple[str, ...] = ()
+    accumulators: tuple[str | int, ...] = ()
     lead_time: float = 0.0
     diffuse: bool = False
 
