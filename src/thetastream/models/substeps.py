@@ -9,7 +9,7 @@ import numpy as np
 from thetastream._options import real_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.errors import ModelError
-from thetastream.models.step import Step
+from thetastream.models.step import Step, with_row
 from thetastream.numerics.arrays import as_rows, assign, fill
 
 # Functions that would describe one call of a sampler, and not the whole way to the observation.
@@ -27,19 +27,36 @@ class Stepping(NamedTuple):
 
 def stepping(model: Any) -> Stepping:
     """Read how a model moves between observations."""
-    owner = type(model).__name__
-    longest, rows = getattr(model, "euler_step", None), getattr(model, "accumulators", ())
-    if not isinstance(rows, tuple | list | range) or not all(
-        isinstance(row, numbers.Integral) for row in rows
-    ):
-        raise ModelError(
-            f"{owner}.accumulators must list rows of the state, such as (3,), not {rows!r}."
-        )
+    owner, longest = type(model).__name__, getattr(model, "euler_step", None)
     return Stepping(
         math.inf if longest is None else real_number(f"{owner}.euler_step", longest, 0.0),
-        tuple(int(row) for row in rows),
+        _accumulated_rows(model),
         real_number(f"{owner}.lead_time", getattr(model, "lead_time", 0.0), 0.0, ends="[)"),
     )
+
+
+def _accumulated_rows(model: Any) -> tuple[int, ...]:
+    owner, rows = type(model).__name__, getattr(model, "accumulators", ())
+    if not isinstance(rows, tuple | list | range) or not all(
+        isinstance(row, numbers.Integral | str) for row in rows
+    ):
+        raise ModelError(
+            f"{owner}.accumulators must list rows of the state, by number or by name, such as (3,) "
+            f'or ("cases",), not {rows!r}.'
+        )
+    given = getattr(model, "state_names", None)
+    names = [] if given is None else [given] if isinstance(given, str) else list(given)
+    for row in rows:
+        if isinstance(row, str) and row not in names:
+            raise ModelError(
+                f"{owner}.accumulators names {row!r}, "
+                + (
+                    f"which is not among its state_names: {', '.join(map(repr, names))}."
+                    if names
+                    else "but the model has no state_names. Declare them, or give the row's number."
+                )
+            )
+    return tuple(names.index(row) if isinstance(row, str) else int(row) for row in rows)
 
 
 def ruled_out_by(model: Any, name: str) -> str | None:
@@ -95,7 +112,7 @@ def _on_grid(start: float, end: float, unit: float) -> bool:
 def substep(step: Step, duration: float, i: int, count: int) -> Step:
     """Return sub-step ``i`` of the ``count`` that span the ``duration`` before ``step``."""
     dt = duration / count
-    return Step(step.t, dt, step.u, step.time - (count - 1 - i) * dt)
+    return with_row(step.u, Step(step.t, dt, step.u, step.time - (count - 1 - i) * dt), 1 + i)
 
 
 def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
