@@ -7,6 +7,7 @@ import numpy as np
 
 from thetastream._types import Array, Flags
 from thetastream.data.indexes import appended
+from thetastream.data.interpolated import Knots
 from thetastream.data.tables import Names
 from thetastream.data.timing import gaps_of
 
@@ -15,7 +16,7 @@ class Batch(NamedTuple):
     """Consecutive rows of data. The arrays may be the user's own, so nothing writes to them."""
 
     y: Array  # (n,) for scalar observations, else (n, m)
-    covariates: Array  # (n, k)
+    covariates: Array  # (n, k); from a table (n, r, k), as ``models.step.arriving`` describes
     times: Array | None
     labels: Any  # a pandas index, or None
     local_times: Array | None = None  # the wall clock's, if the times are dates
@@ -24,10 +25,21 @@ class Batch(NamedTuple):
     covariate_columns: Names = None
     calendars: Mapping[str, float] | None = None
     timed_by_index: bool = False
+    table: Knots | None = None
 
     @property
     def size(self) -> int:
         return len(self.y)
+
+    @property
+    def arrivals(self) -> Array:
+        """The ``(n, k)`` covariates that the observations see."""
+        return self.covariates if self.covariates.ndim == 2 else self.covariates[:, 0]
+
+    @property
+    def departures(self) -> Array:
+        """The ``(n, k)`` covariates that the transitions to them see."""
+        return self.covariates if self.covariates.ndim == 2 else self.covariates[:, 1]
 
     def rows(self, start: int, stop: int | None = None) -> "Batch":
         """Return a view of some rows."""
@@ -56,16 +68,26 @@ def join(batches: Sequence[Batch]) -> Batch:
     y = np.concatenate([batch.y for batch in batches])
     times = [batch.times for batch in batches if batch.times is not None]
     counted = np.arange(len(y) - sum(map(len, times)) if times else 0.0)
+    inputs = [batch.covariates for batch in batches]
+    if inputs[0].ndim == 3:
+        depth = max(part.shape[1] for part in inputs)
+        inputs = [deepened(part, depth) for part in inputs]
     local = [batch.local_times for batch in batches if batch.local_times is not None]
     labels = [batch.labels for batch in batches if batch.labels is not None]
     return batches[-1]._replace(
         y=y,
-        covariates=np.concatenate([batch.covariates for batch in batches]),
+        covariates=np.concatenate(inputs),
         times=np.concatenate([counted, *times]) if times else None,
         labels=appended(labels) if len(labels) == len(batches) else None,
         local_times=np.concatenate(local) if len(local) == len(batches) else None,
         columns=next((batch.columns for batch in reversed(batches) if batch.columns), None),
     )
+
+
+def deepened(covariates: Array, depth: int) -> Array:
+    """Return covariates from a table with at least ``depth`` entries a row; the last repeats."""
+    have = covariates.shape[1]
+    return covariates if have >= depth else covariates.take(np.arange(depth), 1, mode="clip")
 
 
 class Cursor(NamedTuple):
@@ -84,6 +106,7 @@ class Cursor(NamedTuple):
     covariate_columns: Names = None
     calendars: Mapping[str, float] | None = None  # those on which the times are evenly spaced
     timed_by_index: bool = False
+    table: Knots | None = None  # what is left of the latest table of covariates, for forecasts
 
     @property
     def varies(self) -> bool:
@@ -96,7 +119,7 @@ class Cursor(NamedTuple):
             self.n_rows + batch.size,
             self.n_observed + int(np.count_nonzero(batch.observed())),
             batch.y.shape[1:],
-            batch.covariates.shape[1],
+            batch.covariates.shape[-1],
             np.nan if batch.times is None else float(batch.times[-1]),
             self.last_label if batch.labels is None else batch.labels[-1:].copy(deep=True),
             np.fmin(self.lowest, np.fmin.reduce(batch.y)),
@@ -106,6 +129,7 @@ class Cursor(NamedTuple):
             batch.covariate_columns,
             batch.calendars,
             batch.timed_by_index,
+            batch.table,
         )
 
 

@@ -34,7 +34,7 @@ class _Series(NamedTuple):
     """Rows of data. Those that are missing are drawn from the model."""
 
     y: Array
-    covariates: Array
+    covariates: Array  # as the observations see them
     clock: Array  # each row's time, and the time since the row before
 
 
@@ -80,7 +80,7 @@ def examples(model: "Model", theta: Array, data: Batch) -> list[Example]:
     """Return examples at ``theta`` and near it. Given a matrix, each particle has a column."""
     space, rng, n = ParameterSpace(model), generator(0), _N_PARTICLES
     table = clock(data.times, 0, data.size, np.nan, model.uneven_times)
-    series = _Series(data.y, data.covariates, table)
+    series = _Series(data.y, data.arrivals, table)
     theta = theta.copy() if theta.ndim == 1 else theta.take(np.arange(n), axis=1, mode="wrap")
     p, longest = space.named(theta), stepping(model).longest
 

@@ -34,6 +34,7 @@ class Use(NamedTuple):
     burns_in: bool = False  # transitions lead up to the first row
     starts_anywhere: bool = False  # any row may get the initial law
     draws: bool = False  # observations are drawn, and not weighed
+    last_time: float = np.nan  # of the row before the first of these, if ``offset`` counts one
 
 
 class _Untouchable:

@@ -55,7 +55,7 @@ class Probe:
             wants_integers = re.search(r"integer|int64|'invert'|'bitwise", str(error))
             raise ModelError(
                 f"{type(self.model).__name__}.{name} failed on {self.n} particles, an observation "
-                f"of shape {np.shape(self.y)} and {len(self.step.u)} covariates: {error}"
+                f"of shape {np.shape(self.y)} and {self.step.u.shape[-1]} covariates: {error}"
                 + ("." + _FLOAT_STATES if wants_integers else "")
             ) from error
         writable = {"sample_transition": 0, "propose": 1}.get(name)  # the position of x

@@ -17,9 +17,11 @@ from thetastream.data.indexes import (
     row_order,
     time_level,
 )
+from thetastream.data.interpolated import Interpolated
 from thetastream.data.tables import as_table, match_columns
 from thetastream.data.timing import Times, check_order, days, gaps_of, read_covariates, read_times
 from thetastream.errors import DataError, DataWarning, warn
+from thetastream.models.interpolation import with_table
 from thetastream.models.missing_covariates import Use, filled
 
 if TYPE_CHECKING:
@@ -37,18 +39,36 @@ def assemble(
     times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
     inputs = as_table(covariates, "covariate")
     check_index(labels, cursor.last_label, first, uneven)
+    is_table = isinstance(inputs.values, Interpolated)
+    if cursor.n_covariates and is_table != (cursor.table is not None):
+        raise DataError(
+            "This run has had its covariates row by row, so it cannot go on with a table."
+            if is_table
+            else "This run takes its covariates from an Interpolated table. Pass one each time."
+        )
 
     rows, found, by_index = labels, None, cursor.timed_by_index
     if times is not None:
         if first and np.isnan(cursor.last_time):
             raise DataError("Give times with every observation of a stream, or with none.")
         found, rows = _given_times(times, labels, n, first)
-    elif uneven:
+    elif uneven or is_table:
         is_dated = is_default(labels) and holds_dates(inputs.index) and len(inputs.index) == n
         found, cursor = _index_times(model, inputs.index if is_dated else labels, n, cursor)
         by_index = by_index or found is not None
     if found is None and not np.isnan(cursor.last_time):
         raise DataError("Give times with every observation of a stream, or with none.")
+
+    batch = Batch(y, np.empty((n, 0)), None, labels)
+    if found is not None:
+        batch = batch._replace(
+            times=found.values,
+            local_times=found.local,
+            calendars=_checked_spacing(model, y, found, cursor, by_index),
+            timed_by_index=by_index,
+        )
+    if is_table:
+        return with_table(model, batch, inputs.values, cursor, use)
 
     width = cursor.n_covariates if first else model.n_covariates
     order = row_order(inputs.index, labels, "covariates")
@@ -56,14 +76,7 @@ def assemble(
         order = row_order(inputs.index, rows, "covariates")
     u = read_covariates(inputs.values, n, width, first, order)
     u, names = match_columns(u, inputs, cursor.covariate_columns, "covariate")
-    batch = Batch(y, u, None, labels, covariate_columns=names)
-    if found is not None:
-        batch = batch._replace(
-            times=found.values,
-            local_times=found.local,
-            calendars=_checked_spacing(model, y, found, cursor),
-            timed_by_index=by_index,
-        )
+    batch = batch._replace(covariates=u, covariate_columns=names)
     return batch._replace(covariates=filled(model, batch, cursor, use))
 
 
@@ -78,7 +91,7 @@ def _given_times(times: Any, labels: Any, n: int, first: int) -> tuple[Times, An
 
 
 def _index_times(model: "Model", index: Any, n: int, cursor: Cursor) -> tuple[Times | None, Cursor]:
-    """Return the times that an index gives a model that honours ``dt``; None counts the rows."""
+    """Return the times that an index gives, for a ``dt`` or a table; None counts the rows."""
     first, is_timed = cursor.n_rows, not np.isnan(cursor.last_time)
     labels = None if is_default(index) else _time_labels(model, index)
     if labels is None:
@@ -103,7 +116,7 @@ def _index_times(model: "Model", index: Any, n: int, cursor: Cursor) -> tuple[Ti
         cursor = cursor._replace(last_time=first - 1.0, calendars={ELAPSED: 1.0})
     if holds_numbers(labels) and (gaps_of(found.values, cursor.last_time) < 0).any():
         raise DataError(
-            f"{type(model).__name__} takes uneven times, and the index goes back, so it cannot "
+            f"{_needs_times(model)}, and the index goes back, so it cannot "
             f"give them. Sort the data by it, or else: {_GIVE_TIMES}"
         )
     return found, cursor
@@ -115,10 +128,16 @@ def _time_labels(model: "Model", index: Any) -> Any:
         return labels
     if labels is None or _DATE_AS_TEXT.match(str(labels[0])):
         raise DataError(
-            f"{type(model).__name__} takes uneven times, and labels such as {index[0]!r} do not "
+            f"{_needs_times(model)}, and labels such as {index[0]!r} do not "
             f"give them. Convert the index to dates, or else: {_GIVE_TIMES}"
         )
     return None
+
+
+def _needs_times(model: "Model") -> str:
+    if model.uneven_times:
+        return f"{type(model).__name__} takes uneven times"
+    return "An Interpolated table needs the data's times"
 
 
 def _is_in_steps_of_one(cursor: Cursor) -> bool:
@@ -136,12 +155,12 @@ def _warn_of_unused_times(model: "Model", gaps: Array) -> None:
         warn(DataWarning(message))
 
 
-def _checked_spacing(model: "Model", y: Array, times: Times, cursor: Cursor) -> Any:
+def _checked_spacing(model: "Model", y: Array, times: Times, cursor: Cursor, by_index: bool) -> Any:
     """Refuse times that the model cannot take, and return the calendars that they keep to."""
     first, previous = cursor.n_rows, cursor.last_time
     check_order(times.values, previous, first, model.uneven_times)
     calendars, i = spacing(times, previous, cursor.last_local_time, cursor.calendars)
-    if i >= 0 and not model.uneven_times:
+    if i >= 0 and not (model.uneven_times or by_index):  # an index may skip holidays
         gaps = gaps_of(times.values, previous)
         step = (cursor.calendars or {}).get(ELAPSED, gaps[0 if first else 1])
         is_plain = times.local is None

@@ -9,6 +9,7 @@ import numpy as np
 from thetastream._options import real_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.errors import ModelError
+from thetastream.models.narrowing import narrowed
 from thetastream.models.step import Step, with_row
 from thetastream.numerics.arrays import as_rows, assign, fill
 
@@ -115,12 +116,17 @@ def substep(step: Step, duration: float, i: int, count: int) -> Step:
     return with_row(step.u, Step(step.t, dt, step.u, step.time - (count - 1 - i) * dt), 1 + i)
 
 
+def before_lead(step: Step, lead_time: float) -> Step:
+    """Return the step of the initial state, which stands ``lead_time`` before ``step``."""
+    return with_row(step.u, Step(step.t, step.dt, step.u, step.time - lead_time), 1)
+
+
 def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
     """Return a model's function as it goes on to the observation, however far off that is."""
     if name in ("log_transition", "propose") and getattr(model, "uneven_times", False):
-        return _allowing_no_time(model, name, own)
+        return _allowing_no_time(model, name, narrowed(model, name, own))
     if name not in ("sample_initial", "sample_transition"):
-        return own
+        return narrowed(model, name, own)
     plan = stepping(model)
     if name == "sample_transition" and (plan.longest < math.inf or plan.accumulators):
         cross = _crossing(own, plan)
@@ -133,16 +139,16 @@ def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
         cross, lead_time = _crossing(model.sample_transition, plan), plan.lead_time
 
         def sample_initial(n: int, p: Params, step: Step, rng: Rng) -> Numeric:
-            x = own(n, p, Step(step.t, step.dt, step.u, step.time - lead_time), rng)
+            x = own(n, p, before_lead(step, lead_time), rng)
             return cross(x, p, step, lead_time, rng)
 
         return sample_initial
-    return own
+    return narrowed(model, name, own)
 
 
 def _allowing_no_time(model: Any, name: str, own: Kernel) -> Kernel:
     """Spare a density or a proposal ``dt = 0``, where the transition is a point mass."""
-    sample_transition = model.sample_transition
+    sample_transition = narrowed(model, "sample_transition", model.sample_transition)
 
     def log_transition(x_next: Array, x: Array, p: Params, step: Step) -> Numeric:
         if step.dt == 0.0:  # of the move that was made; smoothers must not weigh another

@@ -18,6 +18,7 @@ from thetastream.data.indexes import (
     row_order,
     time_level,
 )
+from thetastream.data.interpolated import from_knots
 from thetastream.data.onward import is_regular, onward
 from thetastream.data.tables import as_table, is_instance
 from thetastream.data.timing import days, read_times
@@ -73,6 +74,8 @@ def future_rows(history: History, horizon: int, times: Any, covariates: Any) -> 
     """Return ``horizon`` rows without observations to follow the data, labelled if they can be."""
     model, data = history.model, history.data
     cursor = history.cursor._replace(last_label=None)
+    if covariates is None and cursor.table is not None:
+        covariates = from_knots(cursor.table, not np.isnan(cursor.last_local_time))
     if covariates is None and cursor.n_covariates:
         raise DataError(f"Give future_covariates, of shape ({horizon}, {cursor.n_covariates}).")
     times, covariates = (list(v) if isinstance(v, Iterator) else v for v in (times, covariates))
@@ -184,10 +187,12 @@ def _times_ahead(
         if labels is None or not (are_given or goes_on):
             raise DataError("This model takes uneven times, so give future_times.")
         return time_level(labels)
+    if cursor.timed_by_index and labels is not None:
+        return time_level(labels)
     step = 1.0 if cursor.calendars is None else cursor.calendars.get(ELAPSED)
     if step is not None:
         return cursor.last_time + step * np.arange(1, horizon + 1)
-    times = onward(_as_index(history.times), horizon)
+    times = None if history.times is None else onward(_as_index(history.times), horizon)
     if times is None:
         raise DataError("The times follow a calendar that cannot be continued. Give future_times.")
     return times

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thetastream.data.batch import Batch, Cursor, join
+from thetastream.data.interpolated import Interpolated
 from thetastream.data.tables import as_table
 from thetastream.errors import DataError
 from thetastream.models.base import Model
@@ -90,8 +91,8 @@ def _aligned(
 
 
 def _rows(covariates: Any, keep_index: bool) -> Iterator[Any]:
-    if covariates is None:
-        return itertools.repeat(None)
+    if isinstance(covariates, Interpolated | None):
+        return itertools.repeat(covariates)
     if not hasattr(covariates, "__array__"):
         return (row for row in covariates)
     table = as_table(covariates, "covariate")

@@ -7,6 +7,7 @@ import numpy as np
 
 from thetastream._types import Array
 from thetastream.data.batch import Batch, Cursor
+from thetastream.data.interpolated import Interpolated
 from thetastream.data.tables import as_row, as_table, match_columns, row_labels
 from thetastream.data.values import SLICE, to_floats
 from thetastream.errors import DataError, DataWarning
@@ -50,7 +51,7 @@ def read(
     cursor = cursor or Cursor()
     y = y if is_array(y) else list(y)
     table = as_table(y, "observation")
-    if isinstance(y, list) and model.uneven_times and times is None:
+    if isinstance(y, list) and _reads_index(model, times, covariates):
         table = table._replace(index=row_labels(y))
     values = _shaped(model, to_floats(table.values, "observation", cursor.n_rows), cursor)
     if not len(values):
@@ -75,9 +76,9 @@ def read_one(model: Model, y: Any, time: Any, covariates: Any, cursor: Cursor, u
             f"The observation at position {cursor.n_rows} has shape {value.shape[1:]}; expected "
             f"{expected or 'a number'}. update takes one observation, and extend takes many."
         )
-    index = row_labels([y]) if model.uneven_times and time is None else None
+    index = row_labels([y]) if _reads_index(model, time, covariates) else None
     times = None if time is None else [time]
-    inputs = None if covariates is None else as_row(covariates)
+    inputs = covariates if isinstance(covariates, Interpolated | None) else as_row(covariates)
     return read(model, row._replace(values=value, index=index), times, inputs, cursor, use)
 
 
@@ -94,6 +95,10 @@ def example(batch: Batch) -> tuple[Any, Step]:
     y = np.where(np.isnan(batch.y[t]), 1.0, batch.y[t])[()]
     time = float(t if batch.times is None else batch.times[t])
     return y, Step(t, 1.0, batch.covariates[t].copy(), time)
+
+
+def _reads_index(model: Model, times: Any, covariates: Any) -> bool:
+    return times is None and (model.uneven_times or isinstance(covariates, Interpolated))
 
 
 def _expected_shape(model: Model, cursor: Cursor) -> tuple[int, ...] | None:

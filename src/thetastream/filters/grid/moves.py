@@ -34,7 +34,8 @@ class MoveTable:
     """
 
     def __init__(self, model: Model, data: Batch, first: int, p: Params, x: Array) -> None:
-        self._density, step_at = function(model, "log_transition"), steps_of(model, data)
+        self._density = function(model, "log_transition")
+        step_at = steps_of(model, data._replace(covariates=data.departures))
         rows = np.arange(first + 1, data.size)
         self.shortest = step_at(1 + int(np.argmin(step_at(np.s_[1:]).dt)))
         self._fields = with_reads(lambda step: self._density(x, x, p, step), self.shortest)[1]

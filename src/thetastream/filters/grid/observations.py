@@ -35,7 +35,7 @@ class ObservationTable:
         self._is_blank = ~observed[np.minimum(rows, data.size)]
         self._rows = np.where(self._is_blank, observed.argmax(), rows)
         times = clock(data.times, 0, data.size, np.nan, model.uneven_times)
-        self._series = (data.y.copy(), data.covariates.copy(), times)
+        self._series = (data.y.copy(), data.arrivals.copy(), times)
         edges = np.linspace(0, len(rows), 2 + len(rows) // _BLOCK).astype(int).tolist()
         self._blocks = [(part, *self._columns(part)) for part in map(slice, edges, edges[1:])]
         self._by_row = _row_loop(self._density)

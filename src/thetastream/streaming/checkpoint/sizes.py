@@ -56,7 +56,9 @@ def _check_rows(cursor: Mapping[str, Any], held: Any, run: Any) -> None:
     for batch in batches:
         y, covariates = batch["y"], batch["covariates"]
         _require(y.shape[1:] == tuple(cursor["shape"]), "the shape of an observation")
-        _require(covariates.shape == (len(y), cursor["n_covariates"]), "the count of covariates")
+        depth = () if cursor.get("table") is None else (max(covariates.shape[1], 2),)
+        expected = (len(y), *depth, cursor["n_covariates"])
+        _require(covariates.shape == expected, "the count of covariates")
 
 
 def _require(condition: bool, what: str) -> None:
