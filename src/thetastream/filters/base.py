@@ -60,7 +60,10 @@ class FilterResult(Result):
         )
 
     def _columns(self) -> Mapping[str, Any]:
-        return {"mean": self.mean, "var": self.var, "loglik_term": self.loglik_terms}
+        return {
+            **self._state_columns(mean=self.mean, var=self.var),
+            "loglik_term": self.loglik_terms,
+        }
 
 
 class Filter(Stream[R]):
@@ -102,4 +105,5 @@ class Filter(Stream[R]):
             "backend": outcome.backend,
             "steps": outcome.steps,
             "index": outcome.labels,
+            "state_names": self._state_names(outcome.state),
         }

@@ -43,10 +43,15 @@ def chosen(result: Any, series: Mapping[str, Any], names: str | Iterable[str] | 
     """Return the parameters to show; by default the free ones."""
     if names is None:
         return [name for name in series if name not in result.fixed] or list(series)
-    names = [names] if isinstance(names, str) else list(names)
+    names = listed(names)
     if not names or any(name not in series for name in names):
         raise ValueError(f"Choose parameters from {', '.join(series)}, not {names}.")
     return names
+
+
+def listed(given: Any) -> list[Any]:
+    """Return one name or number, or several, as a list."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def abscissa(result: Any, axes: list[Any]) -> Any:
@@ -102,7 +107,8 @@ result
 names
     The parameters to draw: one name or several. None draws all that are free.
 component
-    The number of the one component to draw. None draws a panel for each.
+    The number of the component to draw, or the name of a state, or a list of those. None draws a
+    panel for each.
 truth
     A mapping with true values, to mark.
 level

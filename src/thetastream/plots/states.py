@@ -1,6 +1,6 @@
 """Plots of the hidden state, the particles, forecasts and residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from thetastream.plots import canvas
 
 _BINS = 10
 
+Components = int | str | Sequence[int | str] | None
+
 
 def _columns(values: Any) -> Array:
     """Return ``(T,)`` or ``(T, d)`` values as one row for each component."""
@@ -18,23 +20,25 @@ def _columns(values: Any) -> Array:
     return array.reshape(len(array), -1).T
 
 
-def _components(count: int, component: int | None) -> list[int]:
-    if component is not None and component not in range(count):
-        raise ValueError(f"component must be from 0 to {count - 1}, not {component!r}.")
-    return list(range(count)) if component is None else [component]
+def _components(count: int, component: Components, names: Sequence[str] = ()) -> list[int]:
+    wanted = range(count) if component is None else canvas.listed(component)
+    if not wanted or any(one not in (*range(count), *names) for one in wanted):
+        by_name = f" or among the states {', '.join(names)}" if names else ""
+        raise ValueError(f"component must be from 0 to {count - 1}{by_name}, not {component!r}.")
+    return [names.index(one) if isinstance(one, str) else int(one) for one in wanted]
 
 
 @documented(canvas.ARGUMENTS)
 def state(
     result: Any,
-    component: int | None = None,
+    component: Components = None,
     *,
     truth: Any = None,
     transform: Callable[[Array], Array] | None = None,
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Plot the filtered or smoothed state, with a normal band from its variance.
+    """Plot the filtered, smoothed or forecast state, with a normal band from its variance.
 
     Parameters
     ----------
@@ -44,8 +48,10 @@ def state(
         A monotone function to apply to all that is drawn, such as
         ``lambda x: beta * np.exp(x / 2)`` for volatility.
     """
-    means, variances = (_columns(canvas.field(result, name, "state")) for name in ("mean", "var"))
-    shown, reach = _components(len(means), component), canvas.normal_quantile(level)
+    fields = ("state_mean", "state_var") if hasattr(result, "state_mean") else ("mean", "var")
+    means, variances = (_columns(canvas.field(result, name, "state")) for name in fields)
+    names, n_collapsed = getattr(result, "state_names", ()), getattr(result, "n_collapsed", 0)
+    shown, reach = _components(len(means), component, names), canvas.normal_quantile(level)
     axes, scale = canvas.panels(ax, len(shown)), transform or np.asarray
     x = canvas.abscissa(result, axes)
     for i, panel in zip(shown, axes):
@@ -56,7 +62,10 @@ def state(
         if truth is not None:
             path = scale(_columns(truth)[i, result.steps])
             panel.plot(x, path, color="black", linewidth=0.6, label="truth")
-        panel.set_ylabel("state" if len(means) == 1 else f"state {i}")
+        if n_collapsed:
+            style = {"color": "grey", "alpha": 0.15, "linewidth": 0, "zorder": 0}
+            panel.axvspan(x[0], x[min(n_collapsed, len(x) - 1)], label="collapsed paths", **style)
+        panel.set_ylabel(names[i] if names else "state" if len(means) == 1 else f"state {i}")
     canvas.legend(axes[0])
     return canvas.returned(axes)
 
@@ -78,11 +87,14 @@ def ess(result: Any, *, ax: Any = None) -> Any:
 
 
 @documented(canvas.ARGUMENTS)
-def forecast(result: Any, component: int | None = None, *, ax: Any = None) -> Any:
-    """Plot a forecast of the observations, with its interval."""
+def forecast(result: Any, component: Components = None, *, ax: Any = None) -> Any:
+    """Plot a forecast of the observations with its interval, or of the states that are named."""
     lower, upper, mean = (
         _columns(canvas.field(result, name, "forecast")) for name in ("lower", "upper", "mean")
     )
+    wanted = [] if component is None else canvas.listed(component)
+    if wanted and all(isinstance(one, str) for one in wanted):
+        return state(result, wanted, level=result.level, ax=ax)
     shown = _components(len(mean), component)
     axes = canvas.panels(ax, len(shown))
     x = canvas.abscissa(result, axes)
@@ -95,7 +107,7 @@ def forecast(result: Any, component: int | None = None, *, ax: Any = None) -> An
 
 
 @documented(canvas.ARGUMENTS)
-def residuals(result: Any, component: int | None = None, *, ax: Any = None) -> Any:
+def residuals(result: Any, component: Components = None, *, ax: Any = None) -> Any:
     """Plot a histogram of PIT values. If the model is right, 95% of bars end in the grey band."""
     pits = _columns(canvas.field(result, "pit", "residuals"))
     shown = _components(len(pits), component)

@@ -11,6 +11,7 @@ from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Backend, Rng
 from thetastream.data.batch import Batch, Cursor
 from thetastream.models.base import Model
+from thetastream.models.state_names import state_names
 from thetastream.streaming.future import steps_ahead
 from thetastream.streaming.laws import Ahead, Request, StateLaw
 from thetastream.streaming.results import Result
@@ -51,8 +52,8 @@ class Forecast(Result):
     plot = plots.forecast
 
     def _columns(self) -> Mapping[str, Any]:
-        names = ("mean", "var", "lower", "upper", "state_mean", "state_var")
-        return {name: getattr(self, name) for name in names}
+        own = {name: getattr(self, name) for name in ("mean", "var", "lower", "upper")}
+        return own | self._state_columns(state_mean=self.state_mean, state_var=self.state_var)
 
     def _rows(self) -> list[list[str]]:
         tail = 50 * (1 - self.level)
@@ -83,7 +84,7 @@ def forecast_from(
         whole_number("n_draws", n_draws),
         rng,
     )
-    columns = (np.array(column, dtype=float) for column in zip(*law.ahead(request)))
+    ahead = Ahead(*(np.array(column, dtype=float) for column in zip(*law.ahead(request))))
     return Forecast(
         method=law.kind(request),
         model=repr(model),
@@ -92,6 +93,7 @@ def forecast_from(
         backend=backend,
         steps=cursor.n_rows + np.arange(future.size),
         index=future.labels,
+        state_names=state_names(model, ahead.state_mean.shape[1:]),
         level=request.level,
-        **dict(zip(Ahead._fields, columns)),
+        **ahead._asdict(),
     )

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from thetastream._optional import optional_import
 from thetastream._types import Array, Numeric, Rng
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
@@ -15,17 +16,48 @@ from thetastream.models.protocols import SamplesObservations, Step, function, re
 from thetastream.numerics.resampling import systematic
 
 
-class State(NamedTuple):
-    """The present state, given the data so far.
+class _Moments(NamedTuple):
+    mean: Numeric
+    var: Numeric
+
+
+class State(_Moments):
+    """The present state, given the data so far. ``state["I"]`` is its component of that name.
 
     Attributes
     ----------
     mean, var : float or ndarray
         The moments of each component. One that is still unknown has NaN and infinity.
+    state_names : tuple of str
+        The model's names for the components, if it has them.
     """
 
-    mean: Numeric
-    var: Numeric
+    state_names: tuple[str, ...] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if key not in self.state_names:
+            raise KeyError(f"{key!r} is not among the model's state_names, {self.state_names}.")
+        return State(*(np.ravel(moment)[self.state_names.index(key)] for moment in self))
+
+    def __repr__(self) -> str:
+        names = f", state_names={self.state_names}" if self.state_names else ""
+        return f"State(mean={self.mean!r}, var={self.var!r}{names})"
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each component, labelled by its name."""
+        pandas = optional_import("pandas", "examples")
+        index = pandas.Index(self.state_names or range(np.size(self.mean)), name="state")
+        return pandas.DataFrame({"mean": np.ravel(self.mean), "var": np.ravel(self.var)}, index)
+
+
+def weighted_moments(x: Array, weights: Array) -> State:
+    """Return the moments of particles with normalised weights."""
+    if not weights.all():  # a dropped particle may be NaN
+        x, weights = x[..., weights > 0.0], weights[weights > 0.0]
+    mean = x @ weights
+    return State(mean, (x - np.expand_dims(mean, -1)) ** 2 @ weights)
 
 
 class Request(NamedTuple):
@@ -116,11 +148,7 @@ class Weighted(StateLaw):
     counted: Callable[[Step], Step] | None = None  # if the series began before the stream
 
     def moments(self) -> State:
-        x, weights = self.x, self.weights
-        if not weights.all():  # a dropped particle may be NaN
-            x, weights = x[..., weights > 0.0], weights[weights > 0.0]
-        mean = x @ weights
-        return State(mean, (x - np.expand_dims(mean, -1)) ** 2 @ weights)
+        return weighted_moments(self.x, self.weights)
 
     def mean_theta(self) -> Array:
         if self.theta.ndim == 1:

@@ -14,6 +14,7 @@ from thetastream.errors import ModelError, NotEnoughDataError
 from thetastream.models.missing_covariates import Use
 from thetastream.models.moments import state_shape
 from thetastream.models.parameters import ParameterSpace
+from thetastream.models.state_names import state_names
 from thetastream.numerics.seeding import generator
 from thetastream.streaming.algorithm import Algorithm, R
 from thetastream.streaming.forecast import (
@@ -57,7 +58,9 @@ class Readings(Algorithm[R]):
     @property
     def state(self) -> State:
         """The ``mean`` and ``var`` of the present state, given the data so far."""
-        return self._present_law().moments()
+        state = self._present_law().moments()
+        state.state_names = state_names(self.model, np.shape(state.mean))
+        return state
 
     @property
     def predictive_loglik(self) -> float | None:
@@ -117,6 +120,12 @@ class Readings(Algorithm[R]):
         theta = self._first_theta()
         p = self._space.named(np.where(np.isnan(theta), self._space.centre(), theta))
         return Unknown(theta, state_shape(self.model, p, *example(data)))
+
+    def _state_names(self, state: Any) -> tuple[str, ...]:
+        """Return the names for a result's states."""
+        if (names := state_names(self.model)) and self._has_state():
+            return state_names(self.model, self._law(state).shape)
+        return names
 
     def _first_theta(self) -> Array:
         """Return the parameters before a run can start, with NaN for those that are not known."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from thetastream import plots
 from thetastream._optional import optional_import
-from thetastream._types import Backend, Indices
+from thetastream._types import Array, Backend, Indices
+from thetastream.models.state_names import named_columns, numbered_columns
 from thetastream.streaming.display import html_table, text_table
 
 V = TypeVar("V")
@@ -54,6 +55,8 @@ class Result:
         The position of each row of the result's arrays; they are thinned on a long stream.
     index : pandas.Index or None
         The data's labels for those rows.
+    state_names : tuple of str
+        The model's names for the state's components, if it has them and the result holds states.
     """
 
     method: str
@@ -63,6 +66,7 @@ class Result:
     backend: Backend
     steps: Indices
     index: Any = None
+    state_names: tuple[str, ...] = ()
 
     # What ``steps`` count.
     step_name: ClassVar[str] = "observation"
@@ -101,14 +105,22 @@ class Result:
         """Return the rows as a pandas DataFrame, indexed by the data's labels if it had any."""
         pandas = optional_import("pandas", "examples")
         index = pandas.Index(self.steps, name="step") if self.index is None else self.index
-        columns = {}
+        columns: dict[str, Array] = {}
         for name, values in self._columns().items():
-            if values.ndim == 1:
-                columns[name] = values
-            else:
-                columns.update({f"{name}_{i}": column for i, column in enumerate(values.T)})
+            columns |= numbered_columns(name, values)
         return pandas.DataFrame(columns, index=index)
 
     def _columns(self) -> Mapping[str, Any]:
         """Return the arrays that have one row for each of ``steps``."""
         return {}
+
+    def _state_columns(self, **moments: Array) -> dict[str, Array]:
+        """Return arrays of the state for ``_columns``, split by its names if it has them."""
+        if not self.state_names:
+            return moments
+        columns: dict[str, Array] = {}
+        for label, values in moments.items():
+            columns |= named_columns(
+                [f"{label}_{n}" for n in self.state_names], values, self.params
+            )
+        return columns

@@ -42,7 +42,7 @@ class Inputs:
 
     def fields(self, result: Result, method: str) -> dict[str, Any]:
         """Return the fields that every result has, from the filter that was run."""
-        names = ("model", "params", "n_observations", "backend", "steps", "index")
+        names = ("model", "params", "n_observations", "backend", "steps", "index", "state_names")
         return {"method": method, **{name: getattr(result, name) for name in names}}
 
 
