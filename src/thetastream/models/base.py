@@ -1,14 +1,15 @@
 """The base class of every model."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
 
 from thetastream._docstrings import InitSignature, documented
 from thetastream._types import Backend, Numeric, Seed
 from thetastream.errors import ModelError
 from thetastream.models.domains import Interval
-from thetastream.models.simulation import Simulation, simulate
+from thetastream.models.simulated import Simulation
+from thetastream.models.simulation import simulate
 
 
 class _WithEulerStep:
@@ -84,7 +85,7 @@ class Model:
     n_covariates: int | None = None
     uneven_times: bool = cast(bool, _WithEulerStep())
     euler_step: float | None = None
-    state_names: tuple[str, ...] = ()
+    state_names: Sequence[str] = ()
     accumulators: tuple[str | int, ...] = ()
     lead_time: float = 0.0
     diffuse: bool = False
@@ -113,6 +114,7 @@ class Model:
         params: Mapping[str, float],
         n: int,
         *,
+        n_series: int | None = None,
         seed: Seed = None,
         times: Any = None,
         covariates: Any = None,
@@ -120,10 +122,15 @@ class Model:
     ) -> Simulation:
         """Draw a series of ``n`` observations ``y``, with its hidden states ``x``.
 
+        The result also has ``to_frame()`` and ``plot(data=...)``.
+
         Parameters
         ----------
         n
             The number of observations.
+        n_series
+            How many independent series to draw at once. They lie along a last axis of ``x`` and
+            ``y``, as particles do. None draws one, without that axis.
 
         Examples
         --------
@@ -131,8 +138,10 @@ class Model:
         >>> truth = {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
         >>> ts.models.StochasticVolatility().simulate(truth, 500, seed=1).y.shape
         (500,)
+        >>> ts.models.StochasticVolatility().simulate(truth, 500, n_series=20, seed=1).y.shape
+        (500, 20)
         """
-        return simulate(self, params, n, seed, times, covariates, backend)
+        return simulate(self, params, n, n_series, seed, times, covariates, backend)
 
 
 def check_is_model(model: object) -> Model:
