@@ -1,7 +1,8 @@
 """Fit an epidemic model of your own to case reports, with nothing but a simulator and a density.
 
-It shows Euler sub-steps, a state that resets at each report, unevenly spaced reports, a covariate,
-a missing report and a parameter that only sets the initial state.
+It shows named states, one of which resets at each report, Euler sub-steps, unevenly spaced reports,
+a covariate, a missing report and a parameter that only sets the initial state. After the fit it
+smooths the hidden epidemic, and compares the reports with those of simulated epidemics.
 """
 
 import numpy as np
@@ -23,7 +24,8 @@ class SIR(ts.Model):
     constants = {"population": 50_000.0, "noise": 0.05, "death_rate": 4e-5}
     n_covariates = 1  # whether schools were closed since the last report
     euler_step = 0.5
-    accumulators = (2,)
+    state_names = ("S", "I", "cases")
+    accumulators = ("cases",)
     lead_time = 3.0  # the outbreak starts three days before the first report
 
     @staticmethod
@@ -71,6 +73,16 @@ def main():
     at_truth = ts.filters.Bootstrap(model, {**truth, **fixed}, n_particles=5000, seed=0)
     print(f"\nThe truth is {truth},")
     print(f"where the log-likelihood is {at_truth.run(cases, **inputs).loglik:.2f}.")
+
+    states = ts.smooth(model, result, cases, n_particles=5000, seed=0, **inputs)
+    infected = states.mean[:, states.state_names.index("I")]
+    peak = infected.argmax()
+    print(f"\nAbout {infected[peak]:.0f} were infected at the peak, on day {days[peak]:g}.")
+    epidemics = model.simulate(result.params, len(days), n_series=1000, seed=2, **inputs)
+    low, high = np.quantile(epidemics.y, [0.025, 0.975], axis=1)
+    outside = np.count_nonzero((cases < low) | (cases > high))
+    print(f"{outside} reports lie outside the central 95% of 1,000 simulated epidemics.")
+    # With Matplotlib, states.plot("I") and epidemics.plot(data=cases) draw them.
 
 
 if __name__ == "__main__":
