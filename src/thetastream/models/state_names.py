@@ -12,10 +12,10 @@ from thetastream.errors import ModelError
 
 def state_names(model: object, shape: tuple[int, ...] | None = None) -> tuple[str, ...]:
     """Return a model's ``state_names``, or ``()`` if they are not for a state of this shape."""
-    given = getattr(model, "state_names", None)
-    if given is None or inspect.isroutine(given):  # such a method is the model's own business
+    given = getattr(model, "state_names", ())
+    if not (names := given if type(given) is tuple else _in_order(given)):
         return ()
-    names, where = _in_order(given), f"{type(model).__name__}.state_names"
+    where = f"{type(model).__name__}.state_names"
     if not all(isinstance(name, str) and name for name in names):
         raise ModelError(
             f"{where} must list a string for each row of the state, in order, such as "
@@ -43,6 +43,8 @@ def check_state_names(model: object, shape: tuple[int, ...], draws: Array | None
 
 
 def _in_order(given: Any) -> list[Any]:
+    if given is None or inspect.isroutine(given):  # such a method is the model's own business
+        return []
     if isinstance(given, Mapping):
         for rows, names in ((given.values(), given.keys()), (given.keys(), given.values())):
             if all(isinstance(row, numbers.Integral) for row in rows):

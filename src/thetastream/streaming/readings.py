@@ -59,7 +59,8 @@ class Readings(Algorithm[R]):
     def state(self) -> State:
         """The ``mean`` and ``var`` of the present state, given the data so far."""
         state = self._present_law().moments()
-        state.state_names = state_names(self.model, np.shape(state.mean))
+        if names := state_names(self.model, getattr(state.mean, "shape", ())):
+            state.state_names = names
         return state
 
     @property

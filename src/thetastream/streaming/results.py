@@ -56,7 +56,7 @@ class Result:
     index : pandas.Index or None
         The data's labels for those rows.
     state_names : tuple of str
-        The model's names for the state's components, if it has them and the result holds states.
+        The model's names for the state's components. It is empty for a fit that holds no states.
     """
 
     method: str
