@@ -14,6 +14,7 @@ from thetastream import (
     plots,
     schedules,
 )
+from thetastream.data.interpolated import Interpolated
 from thetastream.models.base import Model
 from thetastream.models.domains import Interval, Positive, Real
 from thetastream.workflow.checking.report import check_model
@@ -29,6 +30,7 @@ _moved.restore_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Interpolated",
     "Interval",
     "Model",
     "Positive",

@@ -28,7 +28,8 @@ times
     calendar, unless the model has ``uneven_times``. Such a model takes a dated or numeric index of
     ``y`` as the default.
 covariates
-    One row for each observation, ``(T,)`` or ``(T, k)``. The model reads it as ``step.u``.
+    One row for each observation, ``(T,)`` or ``(T, k)``, or an ``Interpolated`` table on its own
+    time grid. The model reads it as ``step.u``.
     Indexed rows and named columns are matched by label. A value may be NaN where it is not used.
 level
     The probability that an interval covers, between 0 and 1.

@@ -26,6 +26,7 @@ horizon
 future_times, future_covariates
     One row for each step ahead. The times are needed only by a model with uneven ones, unless
     it took them from a regular index. Covariates are matched by their names and dates.
+    By default, an ``Interpolated`` table that came with the data serves the forecast too.
 """
 
 

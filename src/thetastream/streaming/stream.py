@@ -54,7 +54,7 @@ y
 time
     Its time. Give one with every observation of a stream, or with none.
 covariates
-    Its covariates, a number, ``(k,)``, a mapping or a Series.
+    Its covariates, a number, ``(k,)``, a mapping, a Series or an ``Interpolated`` table.
 """
 
 

@@ -220,7 +220,10 @@ class BayesianFilter(PosteriorStream):
 
     def _use(self) -> Use:
         earlier = earlier_run(self._prior)
-        return Use(self._prior.fixed, 0 if earlier is None else max(earlier.n_observations, 1))
+        if earlier is None:
+            return Use(self._prior.fixed)
+        last_time = np.nan if earlier.last_time is None else earlier.last_time
+        return Use(self._prior.fixed, max(earlier.n_observations, 1), last_time=last_time)
 
     def _init(self, opening: Batch, rng: Rng) -> BayesState:
         swarm, particle_params, lineage, series = first_particles(

@@ -78,7 +78,7 @@ class Segments(Source):
         if z is None:
             invariant = self.has_initial_term and (smoother.diffuse or starts_invariant(probe))
             z = 0 if invariant else DEFAULT_Z
-        width = opening.y[0].size + opening.covariates.shape[1]
+        width = opening.y[0].size + opening.covariates[0].size
         self._check_memory(z, width, math.prod(probe.state_shape))
         arguments = (probe.p, opening, z + self.splitting.longest)
         return SegmentsState(

@@ -62,7 +62,7 @@ class FixedLag(ParticleSource):
             swarm,
             np.zeros((size, *swarm.x.shape)),
             np.zeros((size, *opening.y.shape[1:])),
-            np.zeros((size, opening.covariates.shape[1])),
+            np.zeros((size, *opening.covariates.shape[1:])),
             np.zeros((size, 2)),
             record(gap=size),  # steps since something was observed
         )

@@ -176,7 +176,7 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
         with np.errstate(all="ignore"):
             centre = kernels.initial(plain.mean, space.named(theta), step)[0]
             for x in (centre, *rng.random((2, len(centre))), centre * rng.random(len(centre))):
-                at = step._replace(u=step.u + rng.random(len(step.u)))
+                at = step._replace(u=step.u + rng.random(step.u.shape))
                 for kernel in kernels:
                     a, b = (kernel(x, space.named(values), at) for values in (theta, changed))
                     means |= not np.array_equal(a[0], b[0], equal_nan=True)

@@ -34,7 +34,7 @@ from thetastream.models.base import Model
 from thetastream.models.moments import HasMoments, check_moments, moments_of, state_shape
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, function, has
-from thetastream.models.substeps import count_substeps, stepping, substep
+from thetastream.models.substeps import before_lead, count_substeps, stepping, substep
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.arrays import assign, element, is_missing
 from thetastream.numerics.linalg import multiply, ridge_cholesky
@@ -127,8 +127,7 @@ def joint_step(model: Model, state: Joint) -> Kernel:
             duration = step.dt
             if step.t == 0:
                 duration = s["lead_time"]
-                first = Step(step.t, step.dt, step.u, step.time - duration)
-                _predict(joint, *start(joint, first))
+                _predict(joint, *start(joint, before_lead(step, duration)))
             elif observed:  # in a gap, no new information would offset the forgetting
                 _forget(joint)
             if step.t > 0 or duration > 0.0:

@@ -26,6 +26,7 @@ from thetastream.models.identity.trials import (
 )
 from thetastream.models.identity.usage import defined
 from thetastream.models.parameters import ParameterSpace
+from thetastream.models.substeps import stepping
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _ULPS = 1e-12  # a captured value may have been computed, and rounded otherwise, on another machine
@@ -40,7 +41,7 @@ def describe(model: Model) -> dict[str, Any]:
         "constants": space.constants,
         "declarations": {
             "euler_step": model.euler_step and float(model.euler_step),
-            "accumulators": sorted({int(row) for row in model.accumulators}),
+            "accumulators": sorted(set(stepping(model).accumulators)),
             "lead_time": float(model.lead_time),
             "diffuse": bool(model.diffuse),
             "uneven_times": bool(model.uneven_times),
@@ -94,7 +95,7 @@ class Recorder:
         declared = describe(model)
         key = [
             (declared["declarations"], declared["constants"].tobytes(), defined(model)),
-            (data.y.shape[1:], data.covariates.shape[1], data.times is None),
+            (data.y.shape[1:], data.covariates.shape[-1], data.times is None),
             [(name, {**f._asdict(), "numbers": f.numbers.tobytes()}) for name, f in prints.items()],
         ]
         if key != self._key:

@@ -145,7 +145,7 @@ def new_examples(
 
     observed = np.flatnonzero(data.observed()) if data.observed().any() else np.zeros(1, int)
     chosen = observed[order % len(observed)]
-    y, u = (np.nan_to_num(part[chosen], nan=1.0) for part in (data.y, data.covariates))
+    y, u = (np.nan_to_num(part[chosen], nan=1.0) for part in (data.y, data.arrivals))
     u[2:] += 1.0 + np.arange(u.shape[1]) * (order[2:, None] % 2)
     y[1::4] += 1.0
     y[2::4] = 2.0 * y[2::4] + 3.0

@@ -231,7 +231,7 @@ class SMC2(PosteriorStream):
 
     def _most_rows(self, data: Batch | Chunk) -> int:
         # A row has a time and a gap too, and is held twice while the arrays are being enlarged.
-        row_bytes = 16.0 * (math.prod(data.y.shape[1:]) + data.covariates.shape[1] + 2)
+        row_bytes = 16.0 * (math.prod(data.y.shape[1:]) + math.prod(data.covariates.shape[1:]) + 2)
         return int(min(_DATA_SHARE * self._max_memory / row_bytes, 1e15))
 
     def _take(self, batch: Batch, max_rows: int | None, bar: Progress | None = None) -> None:
@@ -314,6 +314,9 @@ class SMC2(PosteriorStream):
         self._check_memory(engine.values_per_filter(like, size), size)
         if len(parts["data.y"]) != contents["cursor"]["n_rows"]:
             raise ValueError("the count of rows does not fit the arrays")
+        if data.covariates.ndim == 3:
+            depth = parts["data.covariates"].shape[1]
+            data = data._replace(covariates=np.empty((0, depth, data.covariates.shape[2])))
         data, filters = (
             with_room(data, len(parts["data.y"])),
             engine.blank(like, self.n_particles, size),

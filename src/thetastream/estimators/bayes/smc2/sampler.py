@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Numeric, Rng
-from thetastream.data.batch import Batch
+from thetastream.data.batch import Batch, deepened
 from thetastream.estimators.bayes import history
 from thetastream.estimators.bayes.lineage import LEAST_DIVERSITY
 from thetastream.estimators.bayes.priors import Laws
@@ -152,11 +152,10 @@ class Sampler(NamedTuple):
             state.series.head[step.t] = y
         if step.t >= len(data.y):
             data = with_room(data, min(2 * step.t + 64, self.most_rows(data)))
-        data.y[step.t], data.covariates[step.t], data.clock[step.t] = (
-            y,
-            step.u,
-            (step.time, step.dt),
-        )
+        if len(step.u) > data.covariates.shape[1]:  # a table's row, with the most sub-steps yet
+            data = data._replace(covariates=deepened(data.covariates, len(step.u)))
+        data.y[step.t], data.clock[step.t] = y, (step.time, step.dt)
+        data.covariates[step.t, : len(step.u)] = step.u
         state.growing[0] = Growing(data, filters)
 
         def sweep(bank: Any, start: int, stop: int) -> None:

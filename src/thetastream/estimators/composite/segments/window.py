@@ -66,11 +66,11 @@ class Splitting:
     def window(self, opening: Batch, z: int, n_blocks: int, diffuse: bool) -> Window:
         """Return an empty window. With a ``diffuse`` start, leading gaps are cut off."""
         size, n = self.n_rows(z, n_blocks), z + self.longest
-        shape, k = opening.y.shape[1:], opening.covariates.shape[1]
-        steps = Steps(np.zeros(n, dtype=np.int64), np.ones(n), np.zeros((n, k)), np.zeros(n))
+        shape, k = opening.y.shape[1:], opening.covariates.shape[1:]
+        steps = Steps(np.zeros(n, dtype=np.int64), np.ones(n), np.zeros((n, *k)), np.zeros(n))
         return Window(
             np.full((size, *shape), np.nan),
-            np.zeros((size, k)),
+            np.zeros((size, *k)),
             np.zeros((size, 2)),
             Segment(np.zeros((n, *shape)), steps),
             record(
