@@ -16,6 +16,7 @@ LAYERS = [
     {"densities", "draws", "schedules", "data"},
     {"models"},
     {"streaming"},
+    {"parallel"},
     {"filters"},
     {"estimators", "parts"},
     {"workflow"},

@@ -193,9 +193,9 @@ def _check_one_series(found: list[Any]) -> None:
         return
     names = ", ".join(str(level.name or level.inferred_type) for level in found)
     raise DataError(
-        f"An index of ({names}) holds several series, and they cannot be read as one. Pass one "
-        "unit's rows, or unstack the units into the columns of a vector observation. If this is "
-        "one series, give it a plain index."
+        f"An index of ({names}) holds several series, and they cannot be read as one. Pass "
+        "ts.Panel(data) for independent units, or one unit's rows, or unstack the units into the "
+        "columns of a vector observation. If this is one series, give it a plain index."
     )
 
 

@@ -1,7 +1,6 @@
 """Repeat a task over seeds, starts or series."""
 
 import numbers
-import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -11,8 +10,8 @@ from thetastream._options import whole_number
 from thetastream._types import Seed
 from thetastream.errors import ThetastreamWarning, warn
 from thetastream.numerics.seeding import seed_sequence
+from thetastream.parallel.workers import Report, Workers
 from thetastream.streaming.progress import Progress
-from thetastream.workflow import workers
 from thetastream.workflow.replicates import Replicates
 
 
@@ -70,19 +69,12 @@ def replicate(
         raise ValueError("runs is empty, so there is nothing to do.")
     if truth is not None and not all(isinstance(v, numbers.Real) for v in dict(truth).values()):
         raise ValueError(f"truth must map names to numbers, not {truth!r}.")
-    n_jobs = _cores() if n_jobs == -1 else whole_number("n_jobs", n_jobs)
-    if executor is not None and n_jobs != 1:
-        raise ValueError("Give n_jobs or executor, not both.")
+    workers = Workers(n_jobs, executor)
     seeds = seed_sequence(seed).spawn(len(cases))
     tasks = {i: (*case, child) for i, (case, child) in enumerate(zip(cases, seeds))}
-    if executor is not None:
-        finished = workers.run_on(executor, function, tasks)
-    elif n_jobs > 1:
-        finished = workers.run_on_cores(n_jobs, function, tasks)
-    else:
-        finished = workers.run_here(function, tasks)
+    finished = workers.run(function, tasks)
 
-    reports = dict.fromkeys(tasks, workers.Report(error="Interrupted before it finished."))
+    reports = dict.fromkeys(tasks, Report(error="Interrupted before it finished."))
     try:
         with Progress("replicate", len(tasks), progress) as bar:
             for number, report in finished:
@@ -93,7 +85,7 @@ def replicate(
         interrupt.add_note("The exception's .partial holds the runs that finished.")
         raise
     finally:
-        finished.close()  # type: ignore[attr-defined]
+        finished.close()
     study = _gather(reports, truth)
     if study.failures:
         number, error = next(iter(study.failures.items()))
@@ -106,12 +98,7 @@ def replicate(
     return study
 
 
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def _gather(reports: Mapping[int, workers.Report], truth: Mapping[str, float] | None) -> Replicates:
+def _gather(reports: Mapping[int, Report], truth: Mapping[str, float] | None) -> Replicates:
     return Replicates(
         tuple(report.value for report in reports.values()),
         {i: report.error for i, report in reports.items() if report.error},

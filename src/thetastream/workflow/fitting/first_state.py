@@ -21,9 +21,10 @@ from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.protocols import IsLinearGaussian, function, has
 from thetastream.numerics.newton import newton_step
 from thetastream.numerics.seeding import generator
+from thetastream.parallel.workers import Workers
 from thetastream.streaming.reader import example
 from thetastream.workflow.fitting.methods import loglik_at, maximize
-from thetastream.workflow.fitting.plan import Plan, Workers
+from thetastream.workflow.fitting.plan import Plan
 from thetastream.workflow.fitting.starts import opening
 from thetastream.workflow.postfit.residuals import residuals
 

@@ -17,12 +17,13 @@ from thetastream.models.base import Model, check_is_model
 from thetastream.models.missing_covariates import Use
 from thetastream.models.protocols import IsLinearGaussian, has
 from thetastream.numerics.seeding import seed_sequence
+from thetastream.parallel.workers import Workers
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.progress import Progress
 from thetastream.streaming.reader import is_array, read, review
 from thetastream.workflow.fitting.first_state import first_state_notes
 from thetastream.workflow.fitting.methods import maximize
-from thetastream.workflow.fitting.plan import MethodName, Options, Workers, make_plan, with_backend
+from thetastream.workflow.fitting.plan import MethodName, Options, make_plan, with_backend
 from thetastream.workflow.fitting.starts import checked_start
 
 

@@ -28,7 +28,8 @@ from thetastream.estimators.starting import Start
 from thetastream.filters.particle.bootstrap import Bootstrap
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
-from thetastream.workflow.fitting.plan import Plan, Workers
+from thetastream.parallel.workers import Workers
+from thetastream.workflow.fitting.plan import Plan
 from thetastream.workflow.fitting.runs import followed, run_all
 from thetastream.workflow.fitting.searches import best_optimum
 from thetastream.workflow.fitting.starts import (

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -117,14 +116,6 @@ class Plan:
         return Surface(
             self.engine, self.data, theta, start.fixed, seed, backend, self.scorer, self.n_searches
         )
-
-
-@dataclass(frozen=True)
-class Workers:
-    """Where independent fits run."""
-
-    n_jobs: int = 1
-    executor: Executor | None = None
 
 
 def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan:

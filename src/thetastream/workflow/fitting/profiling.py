@@ -21,6 +21,7 @@ from thetastream.models.base import Model, check_is_model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.numerics.transforms import log_jacobian
+from thetastream.parallel.workers import Workers
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.progress import Progress
 from thetastream.workflow.fitting import fitting, mcap
@@ -29,7 +30,6 @@ from thetastream.workflow.fitting.plan import (
     MethodName,
     Options,
     Plan,
-    Workers,
     make_plan,
     with_backend,
 )

@@ -8,7 +8,7 @@ from thetastream._types import Seed
 from thetastream.backend.selection import FALLING_BACK
 from thetastream.errors import BackendWarning, FilterError, warn
 from thetastream.estimators.rescaling import is_invalid_point
-from thetastream.workflow.fitting.plan import Workers
+from thetastream.parallel.workers import Workers
 from thetastream.workflow.replication import replicate
 
 T = TypeVar("T")

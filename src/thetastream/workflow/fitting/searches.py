@@ -13,7 +13,8 @@ from thetastream.estimators.mle.point import Point, height_of
 from thetastream.estimators.mle.runaway import spike_level
 from thetastream.estimators.mle.surface import Surface
 from thetastream.estimators.starting import Start
-from thetastream.workflow.fitting.plan import Plan, Workers
+from thetastream.parallel.workers import Workers
+from thetastream.workflow.fitting.plan import Plan
 from thetastream.workflow.fitting.runs import followed, run_all
 from thetastream.workflow.fitting.starts import (
     further_starts,

@@ -4,24 +4,27 @@ import contextlib
 import functools
 import importlib
 import multiprocessing
+import os
 import pickle
 import sys
 import tempfile
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from thetastream._options import whole_number
 from thetastream._origins import package_of
 from thetastream.errors import ThetastreamWarning, warn
+from thetastream.parallel import parcels
+from thetastream.parallel.pools import LokyPool, StandardPool, can_fork, loky
 from thetastream.streaming.progress import Progress
-from thetastream.workflow import parcels
-from thetastream.workflow.pools import LokyPool, StandardPool, can_fork, loky
 
 Tasks = Mapping[int, tuple[Any, ...]]
 
@@ -33,6 +36,36 @@ class Report(NamedTuple):
     error: str | None = None
     traceback: str = ""
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where independent tasks run. An ``n_jobs`` of -1 becomes the number of cores."""
+
+    n_jobs: int = 1
+    executor: Executor | None = None
+
+    def __post_init__(self) -> None:
+        n_jobs = _cores() if self.n_jobs == -1 else whole_number("n_jobs", self.n_jobs)
+        if self.executor is not None and n_jobs != 1:
+            raise ValueError("Give n_jobs or executor, not both.")
+        object.__setattr__(self, "n_jobs", n_jobs)
+
+    def run(
+        self, function: Callable[..., Any], tasks: Tasks
+    ) -> Generator[tuple[int, Report], None, None]:
+        """Yield each task's report as it finishes. Closing this stops the others."""
+        if self.executor is not None:
+            yield from run_on(self.executor, function, tasks)
+        elif self.n_jobs > 1:
+            yield from run_on_cores(self.n_jobs, function, tasks)
+        else:
+            yield from run_here(function, tasks)
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def run_here(function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Report]]:

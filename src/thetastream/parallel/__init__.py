@@ -1,0 +1,1 @@
+"""Run independent tasks on local cores or on an executor."""
