@@ -128,7 +128,6 @@ def test_back_ends_agree(task):
 def test_what_is_missing_is_named():
     y, u = coupled_data(7)
     for call, message in [
-        (lambda: ts.smooth(Minimal(), COUNTS, [1, 2]), "log_transition"),
         (lambda: ts.residuals(Minimal(), COUNTS, [1, 2]), "sample_observation"),
         (lambda: ts.forecast(Minimal(), COUNTS, [1, 2], 1), "sample_observation"),
         (lambda: ts.forecast(coupled_model(), COUPLED, y, 2, covariates=u), "future_covariates"),

@@ -78,7 +78,12 @@ class OnlineEstimator(Stream[R]):
         state, loglik = outcome.state, self._predictive_loglik(outcome.state)
         moments = outcome.rows[:, -self._state_width(state) :]
         mean, var = (m.reshape(-1, *self._law(state).shape).copy() for m in np.hsplit(moments, 2))
-        return {"mean": mean, "var": var, "predictive_loglik": None if np.isnan(loglik) else loglik}
+        return {
+            "mean": mean,
+            "var": var,
+            "state_names": self._state_names(state),
+            "predictive_loglik": None if np.isnan(loglik) else loglik,
+        }
 
     def _first_theta(self) -> Array:
         return np.array([self._start.given.get(name, np.nan) for name in self._space.names])

@@ -151,4 +151,6 @@ class Estimate(Result):
         return rows
 
     def _columns(self) -> Mapping[str, Any]:
+        if self.state_names and self.mean is not None and self.var is not None:
+            return {**self.trace, **self._state_columns(state_mean=self.mean, state_var=self.var)}
         return self.trace

@@ -11,6 +11,7 @@ from thetastream.models import matrices
 from thetastream.models.matrices import Equation, as_matrix
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, function, has, require
+from thetastream.models.state_names import check_state_names
 
 if TYPE_CHECKING:
     from thetastream.models.base import Model
@@ -161,5 +162,8 @@ def state_shape(model: "Model", p: Params, y: Numeric, step: Step) -> tuple[int,
     if has(model, Filterable):
         return probe(model, p, y, step).state_shape
     if has(model, IsLinearGaussian):
-        return tuple(np.shape(function(model, "matrices")(p).transition)[:1])
-    return tuple(_called(model, "initial_moments", None, p, step)[0].shape)
+        shape = tuple(np.shape(function(model, "matrices")(p).transition)[:1])
+    else:
+        shape = tuple(_called(model, "initial_moments", None, p, step)[0].shape)
+    check_state_names(model, shape)
+    return shape

@@ -12,6 +12,7 @@ import numpy as np
 from thetastream._types import Array, Numeric, Params
 from thetastream.errors import ModelError
 from thetastream.models.protocols import Step, function
+from thetastream.models.state_names import check_state_names
 from thetastream.models.statistics import Layout
 
 # Two counts, so that no state or observation dimension can be mistaken for the particle axis.
@@ -44,6 +45,7 @@ class Probe:
             raise self._wrong("sample_initial", x, f"({n},) or (d, {n})")
         self.x: Array = np.ascontiguousarray(x, dtype=np.float64)
         self.state_shape: tuple[int, ...] = x.shape[:-1]
+        check_state_names(model, self.state_shape, self.x)
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Call one function on copies of the arrays, and say which it was if it fails."""

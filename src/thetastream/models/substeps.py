@@ -10,6 +10,7 @@ from thetastream._options import real_number
 from thetastream._types import Array, Kernel, Numeric, Params, Rng
 from thetastream.errors import ModelError
 from thetastream.models.narrowing import narrowed
+from thetastream.models.state_names import state_names
 from thetastream.models.step import Step, with_row
 from thetastream.numerics.arrays import as_rows, assign, fill
 
@@ -45,8 +46,7 @@ def _accumulated_rows(model: Any) -> tuple[int, ...]:
             f"{owner}.accumulators must list rows of the state, by number or by name, such as (3,) "
             f'or ("cases",), not {rows!r}.'
         )
-    given = getattr(model, "state_names", None)
-    names = [] if given is None else [given] if isinstance(given, str) else list(given)
+    names = state_names(model) if any(isinstance(row, str) for row in rows) else ()
     for row in rows:
         if isinstance(row, str) and row not in names:
             raise ModelError(

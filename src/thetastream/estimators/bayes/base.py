@@ -143,6 +143,7 @@ class PosteriorStream(Stream[FilteredPosterior]):
             "backend": outcome.backend,
             "steps": outcome.steps,
             "index": outcome.labels,
+            "state_names": self._state_names(state),
             "stderr": {n: float(fields["stderr_trace"][n][-1]) for n in self._prior.free},
             "sample": sample,
             "fixed": tuple(self._prior.fixed),

@@ -169,5 +169,5 @@ class FilteredPosterior(Posterior):
         for name, table in self.quantiles.items():
             columns[f"{name}_sd"] = self.stderr_trace[name]
             columns.update({f"{name}_{100 * q:g}%": c for q, c in zip(self.levels, table.T)})
-        rest = {"state_mean": self.mean, "state_var": self.var}
+        rest = self._state_columns(state_mean=self.mean, state_var=self.var)
         return {**rest, "ess": self.ess, "diversity": self.diversity, **columns}

@@ -30,6 +30,7 @@ from thetastream.filters.kalman.filter import SmootherResult
 from thetastream.filters.kalman.system import checked_matrices
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.protocols import Step
+from thetastream.models.state_names import state_names
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.reader import read
 from thetastream.streaming.stream import MaxRows
@@ -128,6 +129,7 @@ class PairwiseKalman(SegmentLikelihood[FilterResult]):
             backend="numpy",
             steps=np.arange(size),
             index=data.labels,
+            state_names=state_names(self.model, shape),
             loglik=loglik,
             loglik_terms=np.append(np.zeros(size - 1), loglik),
             mean=mean.reshape(-1, *shape),

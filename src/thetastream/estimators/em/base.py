@@ -107,7 +107,7 @@ class EMEstimate(Estimate):
 
     def _columns(self) -> Mapping[str, Any]:
         steps = {f"step_size_{name}": values for name, values in self.step_size.items()}
-        return {**self.trace, **steps}
+        return {**super()._columns(), **steps}
 
 
 class EMState(NamedTuple):

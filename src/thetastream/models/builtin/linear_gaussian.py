@@ -1,6 +1,6 @@
 """A multivariate linear-Gaussian model, built from a user's function of the parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class LinearGaussian(Model):
         Each parameter's name and domain.
     constants
         Known numbers or arrays to put on ``p``.
+    state_names
+        A name for each component of the state, for frames and plots.
 
     Examples
     --------
@@ -65,10 +67,13 @@ class LinearGaussian(Model):
         parameters: Mapping[str, Interval],
         *,
         constants: Mapping[str, Numeric] | None = None,
+        state_names: Sequence[str] | None = None,
     ) -> None:
         if not callable(matrices):
             raise ModelError("matrices must be a function from p to ts.models.Matrices.")
         self.matrices, self.parameters, self.constants = matrices, parameters, constants or {}
+        if state_names is not None:
+            self.state_names = state_names
         space = ParameterSpace(self)
         with np.errstate(all="ignore"):
             example = matrices(space.named(space.centre()))
