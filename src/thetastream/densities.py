@@ -21,6 +21,7 @@ from thetastream.numerics.special import (
     exit_shares,
     gammaln,
     log_gamma_ratio,
+    log_normal_mass,
     where,
     xlog1py,
     xlogy,
@@ -34,6 +35,7 @@ __all__ = [
     "negative_binomial",
     "normal",
     "poisson",
+    "rounded_normal",
     "student_t",
 ]
 
@@ -50,6 +52,20 @@ def lognormal(y: Numeric, log_mean: Numeric, log_sd: Numeric) -> Numeric:
     log_y = np.log(where(y <= 0.0, 1.0, y))
     inside = normal(log_y, log_mean, log_sd) - log_y
     return _if_observed(y, where(y <= 0.0, -np.inf, inside))
+
+
+@documented(LAWS)
+def rounded_normal(y: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
+    """Return the log probability that a normal variable rounds to the count ``y``.
+
+    All the mass below 0.5 is at zero. With ``sd = 0`` the rounded mean is certain.
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation before rounding.
+    """
+    return _of_count(y, log_normal_mass(where(y == 0, -np.inf, y - 0.5), y + 0.5, mean, sd))
 
 
 @documented(LAWS)

@@ -29,6 +29,7 @@ __all__ = [
     "negative_binomial",
     "normal",
     "poisson",
+    "rounded_normal",
     "student_t",
 ]
 
@@ -47,6 +48,18 @@ def normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
 def lognormal(log_mean: Numeric, log_sd: Numeric, size: Size, rng: Rng) -> Numeric:
     """Draw ``exp(Z)``, where ``Z ~ N(log_mean, log_sd**2)``."""
     return np.exp(normal(log_mean, log_sd, size, rng))
+
+
+@documented(LAWS)
+def rounded_normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from a normal law and round to a count, which is zero for all below 0.5.
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation before rounding.
+    """
+    return np.maximum(np.floor(normal(mean, sd, size, rng) + 0.5), 0.0)
 
 
 @documented(LAWS)

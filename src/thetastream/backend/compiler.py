@@ -9,7 +9,6 @@ import functools
 import gc
 import itertools
 import os
-import re
 import sys
 import tempfile
 import warnings
@@ -20,7 +19,7 @@ from typing import Any
 import numba
 
 from thetastream._types import Kernel
-from thetastream.backend import cache, toolchain
+from thetastream.backend import cache, diagnosis, toolchain
 from thetastream.backend.bytecode import digest
 from thetastream.backend.executable import Executable, Trial, is_sfc64, lowered_generator
 from thetastream.backend.generator import from_plain
@@ -83,7 +82,7 @@ def _through_cache(
         entry, files = _with_files(build, stored)
     except Exception as error:  # Numba's failures have no common base class
         culprits = [function for function, name in linker.users.items() if name in str(error)]
-        raise CompilationError(_blamed(_reason(error), culprits, trial)) from error
+        raise CompilationError(_blamed(diagnosis.reason(error), culprits, trial)) from error
     if files and files != stored:
         cache.store(key, files)
     return entry
@@ -180,15 +179,3 @@ def _blamed(reason: str, functions: Iterable[Kernel], trial: Trial | None) -> st
     """Say in which of the model's functions compiling stopped, if it is among ``functions``."""
     names = [] if trial is None else trial.names(functions)
     return f"in {' and '.join(names)}, {reason}" if names else reason
-
-
-def _reason(error: Exception) -> str:
-    """Cut Numba's report down to the complaint and the innermost line that caused it."""
-    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-    lines = [line.strip() for line in text.splitlines()]
-    lines = [line for line in lines if line and not line.startswith("Failed in nopython")]
-    complaint = " ".join(line for line in lines[:2] if not line.startswith(("File", "During")))
-    places = re.findall(r'File "([^"]+)", line (\d+)', text)
-    theirs = [p for p in places if not re.search(r"(numba|thetastream)[/\\]\w+[/\\]", p[0])]
-    where = "".join(f" ({file}, line {line})" for file, line in (theirs or places)[:1])
-    return f"{complaint[:400] or type(error).__name__}{where}"

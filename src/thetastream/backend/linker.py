@@ -30,6 +30,7 @@ from thetastream.backend.forms import (
     LoopForm,
     NativeForm,
 )
+from thetastream.backend.substitutes import special
 from thetastream.backend.toolchain import IS_TESTED, part_options
 from thetastream.errors import CompilationError
 
@@ -104,6 +105,8 @@ class Linker:
             raise CompilationError(f"{value.__qualname__} uses self; make it a @staticmethod")
         if isinstance(value, FunctionType | np.ufunc) and value in FORMS:
             return self._form(value)
+        if special.has_routine(value):
+            return Linked(special.ufunc(value.__name__), digest("special", value.__name__))
         if isinstance(value, FunctionType) and _package(value) not in _FOREIGN:
             return self._function(value)
         if isinstance(value, list | dict | set):

@@ -20,6 +20,7 @@ from numba.core import errors, ir, ir_utils, typed_passes
 from numba.core.compiler_machinery import register_pass
 
 from thetastream._types import Array, Kernel, Numeric
+from thetastream.backend.idioms import Rewriting
 from thetastream.backend.pipeline import PartCompiler
 
 _part = numba.njit(
@@ -296,5 +297,5 @@ def _keep_powers_whole(function: Any) -> None:
                 statement.value = ir.Global("power", _whole_power, statement.loc)
 
 
-class UsersCompiler(PartCompiler):
+class UsersCompiler(Rewriting, PartCompiler):
     replacements = {**PartCompiler.replacements, typed_passes.NopythonTypeInference: _Inference}

@@ -12,6 +12,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
+import scipy
 
 from thetastream.backend.bytecode import digest
 
@@ -22,11 +23,12 @@ IS_TESTED = numba.version_info.short == TESTED_RELEASE
 FINGERPRINT = digest(
     sys.version,
     np.__version__,
+    scipy.__version__,
     numba.__version__,
     IS_TESTED,
     numba.config.BOUNDSCHECK,
     numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
-    [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))],
+    [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))],
 )
 
 
@@ -46,17 +48,22 @@ def part_options(freedoms: tuple[str, ...] = (), is_users: bool = False) -> dict
     alike and to indices that exist.
     """
     options = {"error_model": "numpy", "fastmath": set(freedoms) or False, "boundscheck": is_users}
-    if not IS_TESTED:
-        return options
-    from thetastream.backend.pipeline import PartCompiler
-    from thetastream.backend.semantics import UsersCompiler
+    if IS_TESTED:
+        from thetastream.backend.pipeline import PartCompiler
 
-    compiler = UsersCompiler if is_users else PartCompiler
-    return options | {
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-        "pipeline_class": compiler,
-    }
+        options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        options["pipeline_class"] = PartCompiler
+    return options | {"pipeline_class": _users_compiler()} if is_users else options
+
+
+def _users_compiler() -> type:
+    if IS_TESTED:
+        from thetastream.backend.semantics import UsersCompiler
+
+        return UsersCompiler
+    from thetastream.backend.idioms import Rewriting
+
+    return Rewriting
 
 
 def finish(entry: Any) -> None:

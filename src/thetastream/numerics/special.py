@@ -1,19 +1,28 @@
 """The special functions that densities and draws need, with their compiled forms.
 
-Importing this module also lets a user's model call SciPy's on the compiled back end.
+The few of SciPy's that have a form here are quicker so than through SciPy's compiled routines.
 """
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, gammaln, xlog1py, xlogy
+from scipy.special import expit, gammaln, log_ndtr, xlog1py, xlogy
 
 from thetastream._types import Array, Numeric
 from thetastream.backend.forms import FORMS, NativeForm, elementwise_form
 from thetastream.numerics.arrays import assign
 
-__all__ = ["exit_shares", "expit", "gammaln", "log_gamma_ratio", "where", "xlog1py", "xlogy"]
+__all__ = [
+    "exit_shares",
+    "expit",
+    "gammaln",
+    "log_gamma_ratio",
+    "log_normal_mass",
+    "where",
+    "xlog1py",
+    "xlogy",
+]
 
 _STIRLING_FROM = 1e4
 
@@ -55,6 +64,24 @@ def log_gamma_ratio(k: Numeric, y: Numeric) -> Numeric:
     direct = gammaln(size + y) - gammaln(size) - y * np.log(size)
     stirling = (size + y - 0.5) * np.log1p(y / size) - y - y / (12.0 * size * (size + y))
     return where(size < _STIRLING_FROM, direct, stirling)
+
+
+def log_normal_mass(low: Numeric, high: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
+    """Return ``log P(low <= Z < high)`` for a normal ``Z``, with its digits in both far tails."""
+    scale = where(sd > 0.0, sd, np.nan)
+    # Mirrored if need be, so that the interval's middle is below the mean.
+    near = np.minimum(high - mean, mean - low) / scale
+    far = np.minimum(low - mean, mean - high) / scale
+    width, middle, below = (high - low) / scale, 0.5 * (near + far), log_ndtr(near)
+    # The logarithm falls by more than width * |middle|, which serves where the two ends merge.
+    wide = below + np.log(-np.expm1(np.fmin(log_ndtr(far) - below, width * middle)))
+    bend = width * width * (middle * middle - 1.0) / 24.0
+    narrow = np.log(width) + bend - 0.5 * (middle * middle + math.log(2.0 * math.pi))
+    certain = where((low <= mean) & (mean < high), 0.0, where(mean == mean, -np.inf, np.nan))
+    return where(sd == 0.0, certain, where(width * (1.0 - middle) < 1e-2, narrow, wide))
+
+
+elementwise_form(log_normal_mass)(log_normal_mass)
 
 
 def stacked(values: Sequence[Numeric], n: int) -> Array:
