@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -153,6 +154,84 @@ def test_report_lists_what_the_model_supports():
     assert "transition_statistics" in report.unsupported["IOEM"]
     assert "matrices" in report.unsupported["Kalman"]
     assert "no problems found" in repr(report)
+
+
+class Seasonal(ts.Model):
+    """It starts before its first report, reads a covariate, and knows only the years from 1990."""
+
+    parameters = {"sigma": ts.Positive()}
+    constants = {"by_year": np.array([0.5, 1.0, 2.0])}
+    euler_step, lead_time = 0.125, 0.25
+
+    @staticmethod
+    def sample_initial(n, p, step, rng):
+        return np.ones((2, n))
+
+    @staticmethod
+    def sample_transition(x, p, step, rng):
+        drift = p.by_year[int(step.time) - 1990] * np.log(step.u[1] - 2.0)
+        return x + drift * step.dt + p.sigma * np.sqrt(step.dt) * rng.standard_normal(x.shape)
+
+    @staticmethod
+    def log_observation(y, x, p, step):
+        return ts.densities.normal(y, x[0], 1.0)
+
+    @staticmethod
+    def sample_observation(x, p, step, rng):
+        return ts.draws.normal(x[0], 1.0, x.shape[1], rng)
+
+
+QUARTERS = 1990.25 + np.arange(8) / 4
+TABLE = ts.Interpolated([1990, 1992], [[0.0, 3.0], [1.0, 4.0]])
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        {"covariates": TABLE},
+        {"times": QUARTERS, "covariates": TABLE},
+        {"times": QUARTERS, "covariates": np.full((8, 2), 3.0)},
+        {"y": np.arange(8.0), "times": QUARTERS, "covariates": TABLE},
+    ],
+    ids=lambda inputs: "-".join(inputs),
+)
+def test_a_model_is_tried_at_its_own_times(inputs):
+    assert failures(Seasonal(), None, **inputs) == {}
+
+
+@pytest.mark.parametrize(
+    ("declared", "inputs", "message"),
+    [
+        (None, {"times": QUARTERS}, "sample_transition reads step.u, and no covariates"),
+        (None, {"covariates": [[3.0, 3.0]]}, "sample_transition failed.*for want of times="),
+        (2, {"times": QUARTERS}, "sample_transition returns NaN.*for want of covariates="),
+    ],
+)
+def test_a_missing_input_is_named(declared, inputs, message):
+    (found,) = failures(broken(Seasonal, n_covariates=declared), None, **inputs).values()
+    assert re.search(message, found)
+    assert found.count("sample_") == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("sample_transition", lambda x, p, s, rng: x * p.sgma),
+        ("sample_transition", lambda x, p, s, rng: x[0]),
+        ("sample_transition", lambda x, p, s, rng: x + undefined),  # noqa: F821
+        ("sample_transition", lambda x, p, s, rng: x + np.random.normal(size=x.shape)),  # noqa: NPY002
+        ("sample_transition", lambda x, p, s, rng: x + math.sqrt(p.sigma)),
+        ("sample_transition", lambda x, p, s, rng: x * np.nan),
+        ("sample_initial", lambda n, p, s, rng: [1.0] * n),
+        ("sample_initial", lambda n, p, s, rng: np.ones((n, 2))),
+        ("sample_initial", lambda n, p, s, rng: np.full((2, n), np.nan)),
+    ],
+)
+@pytest.mark.parametrize("euler_step", [0.125, 1.0])
+def test_a_fault_within_the_lead_time_is_blamed_on_its_own_function(name, function, euler_step):
+    model = broken(Seasonal, **{name: function}, euler_step=euler_step)
+    found = " ".join(failures(model, None, covariates=TABLE).values())
+    assert set(re.findall(r"(?:sample|log)_[a-z]+", found)) == {name}
 
 
 def test_bad_declaration_is_a_finding():

@@ -3,23 +3,26 @@
 Compiled code does not check bounds and NumPy broadcasts silently, so this runs before either.
 """
 
+import contextlib
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from thetastream._types import Array, Numeric, Params
+from thetastream._types import Array, Kernel, Numeric, Params
 from thetastream.errors import ModelError
 from thetastream.models.protocols import Step, function
 from thetastream.models.state_names import check_state_names
 from thetastream.models.statistics import Layout
+from thetastream.models.substeps import start_and_lead
 
 # Two counts, so that no state or observation dimension can be mistaken for the particle axis.
 PARTICLE_COUNTS = (7, 11)
 # What a model function raises when it is given arguments that do not suit it.
 FAILURES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
+_MOST_COVARIATES = 64
 _FLOAT_STATES = (
     " States are stored as floats, even if the samplers return integers. To index an array with "
     "them, write table[x.astype(np.int64)]."
@@ -40,24 +43,38 @@ class Probe:
     def __init__(self, model: object, p: Params, y: Numeric, step: Step, n: int) -> None:
         self.model, self.p, self.y, self.step, self.n = model, p, y, step, n
         self.rng = np.random.default_rng(0)
-        x = self.call("sample_initial", n, p, step, self.rng)
+        # The two parts of a start with a lead_time are called apart, so that each gets its blame.
+        start, lead = start_and_lead(model) or (function(model, "sample_initial"), None)
+        x = self._call("sample_initial", start, n, p, step, self.rng)
         if not isinstance(x, np.ndarray) or x.ndim not in (1, 2) or x.shape[-1] != n:
             raise self._wrong("sample_initial", x, f"({n},) or (d, {n})")
+        if lead is not None:
+            shape, x = x.shape, self._call("sample_transition", lead, x, p, step, self.rng)
+            if x.shape != shape:
+                raise self._wrong("sample_transition", x, str(shape))
         self.x: Array = np.ascontiguousarray(x, dtype=np.float64)
         self.state_shape: tuple[int, ...] = x.shape[:-1]
         check_state_names(model, self.state_shape, self.x)
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Call one function on copies of the arrays, and say which it was if it fails."""
-        copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+        return self._call(name, function(self.model, name), *arguments)
+
+    def _call(self, name: str, kernel: Kernel, *arguments: Any) -> Any:
+        copies = _copied(arguments)
         try:
             with np.errstate(all="ignore"):
-                returned = function(self.model, name)(*copies)
+                returned = kernel(*copies)
         except FAILURES as error:
+            where = f"{type(self.model).__name__}.{name}"
+            if not self.step.u.size and _runs_with_covariates(kernel, arguments):
+                raise ModelError(
+                    f"{where} reads step.u, and no covariates were given. Pass covariates=."
+                ) from error
             wants_integers = re.search(r"integer|int64|'invert'|'bitwise", str(error))
             raise ModelError(
-                f"{type(self.model).__name__}.{name} failed on {self.n} particles, an observation "
-                f"of shape {np.shape(self.y)} and {self.step.u.shape[-1]} covariates: {error}"
+                f"{where} failed on {self.n} particles, an observation of shape "
+                f"{np.shape(self.y)} and {self.step.u.shape[-1]} covariates: {error}"
                 + ("." + _FLOAT_STATES if wants_integers else "")
             ) from error
         writable = {"sample_transition": 0, "propose": 1}.get(name)  # the position of x
@@ -128,6 +145,20 @@ class Probe:
             f"{type(self.model).__name__}.{name} returned {got} for {self.n} particles; expected "
             f"{expected}. The particle axis is last.{hint}"
         )
+
+
+def _copied(arguments: Iterable[Any]) -> list[Any]:
+    return [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+
+
+def _runs_with_covariates(kernel: Kernel, arguments: tuple[Any, ...]) -> bool:
+    """Tell whether a call that has failed without covariates succeeds with some number of them."""
+    for k in range(1, _MOST_COVARIATES + 1):
+        given = (a._replace(u=np.ones(k)) if isinstance(a, Step) else a for a in arguments)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            kernel(*_copied(given))
+            return True
+    return False
 
 
 def probe(model: object, p: Params, y: Numeric, step: Step, names: Iterable[str] = ()) -> Probe:

@@ -146,6 +146,19 @@ def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
     return narrowed(model, name, own)
 
 
+def start_and_lead(model: Any) -> tuple[Kernel, Kernel] | None:
+    """Return a model's own first draw and its move over the ``lead_time``, if it has one."""
+    plan = stepping(model)
+
+    def start(n: int, p: Params, step: Step, rng: Rng) -> Numeric:
+        return model.sample_initial(n, p, before_lead(step, plan.lead_time), rng)
+
+    def lead(x: Array, p: Params, step: Step, rng: Rng) -> Numeric:
+        return _crossing(model.sample_transition, plan)(x, p, step, plan.lead_time, rng)
+
+    return (start, lead) if plan.lead_time else None
+
+
 def _allowing_no_time(model: Any, name: str, own: Kernel) -> Kernel:
     """Spare a density or a proposal ``dt = 0``, where the transition is a point mass."""
     sample_transition = narrowed(model, "sample_transition", model.sample_transition)

@@ -26,6 +26,10 @@ def samplers(subject: Subject) -> Iterator[str]:
     for counts too. Only a constant factor in the density escapes it.
     """
     x, k = subject.states(2), len(subject.theta)
+    if np.isnan(x).reshape(-1, 2).any(axis=0).all():
+        at_once = np.isnan(flattened(subject.call("sample_initial", 2))).any()
+        yield f"sample_{'initial' if at_once else 'transition'} returns NaN at these parameters."
+        return
     here = subject.p, x[..., :1]
     others = {"the state changes": (subject.p, x[..., 1:])}
     for name, direction in zip(subject.space.names, np.eye(k)):

@@ -65,6 +65,7 @@ def check_model(
     params: Mapping[str, float] | None = None,
     *,
     y: Any = None,
+    times: Any = None,
     covariates: Any = None,
     compile: bool = True,
     seed: Seed = 0,
@@ -79,9 +80,10 @@ def check_model(
     ----------
     params
         Typical parameter values. The default is the middle of each domain.
-    y, covariates
-        Some data. They are needed if the model has covariates that it does not declare, or
-        cannot simulate its own observations and 1 is not a possible one.
+    y, times, covariates
+        Some data, as for a filter; any may be left out. ``y`` is needed if the model cannot
+        simulate its own observations and 1 is not a possible one. Without the others, the rows
+        stand at 0, 1, 2, ... and each declared covariate is 1.
     compile
         Whether to try Numba, which takes a few seconds for each function the first time.
 
@@ -93,11 +95,11 @@ def check_model(
     (True, True)
     """
     # These import scipy.stats, which is too slow for every `import thetastream` to pay for.
-    from thetastream.workflow.checking import expectations, laws, mechanics, support
+    from thetastream.workflow.checking import blame, expectations, laws, mechanics, support
     from thetastream.workflow.checking.subject import Subject
 
     try:
-        subject = Subject(check_is_model(model), params, y, covariates, generator(seed))
+        subject = Subject(check_is_model(model), params, y, times, covariates, generator(seed))
     except ModelError as error:
         if not isinstance(model, Model):
             raise
@@ -136,7 +138,7 @@ def check_model(
                 if reason or problems.get("shapes"):
                     skipped[name] = reason or "the shapes must be right first"
                 else:
-                    problems[name] = tuple(_guarded(check, subject))
+                    problems[name] = blame.findings(check, subject)
             refusals = {} if problems["shapes"] else support.refusals(subject)
     finally:
         np.random.set_state(saved[0])  # noqa: NPY002
@@ -148,12 +150,3 @@ def check_model(
         tuple(name for name, reason in refusals.items() if reason is None),
         {name: reason for name, reason in refusals.items() if reason is not None},
     )
-
-
-def _guarded(check: Callable[[Any], Iterator[str]], subject: Any) -> Iterator[str]:
-    try:
-        yield from check(subject)
-    except ModelError as error:
-        yield str(error)
-    except Exception as error:  # whatever the model's own code raises is a finding
-        yield f"A model function raised {type(error).__name__}: {error}"

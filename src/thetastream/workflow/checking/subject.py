@@ -1,21 +1,20 @@
 """A model under test, with the parameters, data and random numbers to try it on."""
 
 from collections.abc import Iterator, Mapping
-from operator import length_hint
 from typing import Any
 
 import numpy as np
 
 from thetastream._types import Array, Numeric, Params, Rng
-from thetastream.data.batch import Batch, join
-from thetastream.data.tables import as_table
-from thetastream.data.timing import read_covariates
-from thetastream.errors import DataError
+from thetastream.data.batch import Batch, clock
+from thetastream.data.interpolated import Interpolated
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import PARTICLE_COUNTS, Probe
 from thetastream.models.protocols import Step, function
-from thetastream.streaming.reader import example, is_array, read
+from thetastream.models.substeps import ruled_out_by, start_and_lead
+from thetastream.streaming.reader import example
+from thetastream.workflow.checking.trial_data import trial_data
 
 # A correct model fails a statistical check about this rarely.
 FALSE_ALARM = 1e-6
@@ -34,32 +33,28 @@ class Subject:
     """The model's functions by name, with arguments that suit them."""
 
     def __init__(
-        self, model: Model, params: Mapping[str, float] | None, y: Any, covariates: Any, rng: Rng
+        self,
+        model: Model,
+        params: Mapping[str, float] | None,
+        y: Any,
+        times: Any,
+        covariates: Any,
+        rng: Rng,
     ) -> None:
         self.model, self.space, self.rng = model, ParameterSpace(model), rng
         self.theta = self.space.centre() if params is None else self.space.vector(params)
         self.p = self.space.named(self.theta)
-        if y is None:
-            width = model.n_covariates
-            given = np.ones((1, width)) if covariates is None and width else covariates
-            rows = 1 if given is None else len(given)
-            inputs = read_covariates(given, rows, width, 0, None)
-            inputs = inputs[~np.isnan(inputs).any(axis=1)][:1]
-            if not len(inputs):
-                raise DataError("covariates must have a row in which nothing is missing.")
-            size = model.observation_size or 1
-            self.data = Batch(np.ones((1, size) if size > 1 else 1), inputs, None, None)
-        else:
-            table = as_table(y if is_array(y) else list(y), "observation")
-            times = (
-                np.arange(length_hint(table.values)) if model.uneven_times else None
-            )  # by position
-            self.data = join([read(model, table, times, covariates)])
-            if not self.data.observed().any():
-                raise ValueError("y must hold at least one observed value, or be left out.")
+        is_timed = times is not None or isinstance(covariates, Interpolated)
+        self.data = trial_data(model, y, times, covariates)
         self.y, step = example(self.data)
         dt = 0.7 if model.uneven_times else 1.0  # so that a function that ignores it is found
         self.first, self.step = step._replace(t=0), Step(1, dt, step.u, step.time + dt)
+        if is_timed:
+            self.first, self.step = _steps_in(model, self.data, dt)
+        # The fields of step that hold stand-ins, and not the user's values.
+        self.stand_ins = ["time"] * (not is_timed) + ["u"] * (
+            covariates is None and step.u.size > 0
+        )
         self._draws_y = y is None and self.defines("sample_observation")
 
     def settle(self) -> None:
@@ -68,10 +63,10 @@ class Subject:
             probe = self.probe(PARTICLE_COUNTS[0])
             probe.observation_shape()
             self.y = observation(self.call("sample_observation", probe.x), 0)
-            self.data = self.data._replace(y=np.array([self.y]))
+            self.data = self.data._replace(y=np.array([self.y] * self.data.size))
 
     def defines(self, name: str) -> bool:
-        return getattr(self.model, name, None) is not None
+        return getattr(self.model, name, None) is not None and not ruled_out_by(self.model, name)
 
     def defined(self, *groups: tuple[str, ...]) -> Iterator[str]:
         """Yield those of the names that the model defines."""
@@ -81,18 +76,23 @@ class Subject:
         return Probe(self.model, self.p if p is None else p, self.y, self.step, n)
 
     def call(self, name: str, *leading: Any, p: Params = None, rng: Rng | None = None) -> Any:
-        """Call a function with its leading arguments; the others are filled in."""
+        """Call a function with its leading arguments; the others are filled in.
+
+        ``sample_initial`` stops short of any ``lead_time``, whose faults are the transition's.
+        """
         copies = [a.copy() if isinstance(a, np.ndarray) else a for a in leading]
         rest = [self.p if p is None else p, self.step_of(name)]
         rest += [rng or self.rng] if name in SAMPLERS else []
-        return function(self.model, name)(*copies, *rest)
+        parts = start_and_lead(self.model) if name == "sample_initial" else None
+        return (parts[0] if parts else function(self.model, name))(*copies, *rest)
 
     def step_of(self, name: str) -> Step:
         return self.first if "initial" in name else self.step
 
     def states(self, n: int) -> Array:
         """Return draws of the state after a transition, which a known start leaves varied."""
-        first = np.asarray(self.call("sample_initial", n), dtype=np.float64)
+        sample_initial = function(self.model, "sample_initial")
+        first = np.asarray(sample_initial(n, self.p, self.first, self.rng), dtype=np.float64)
         return np.ascontiguousarray(self.call("sample_transition", first), dtype=np.float64)
 
     def arguments(self, name: str, x: Array) -> tuple[Any, ...]:
@@ -115,6 +115,17 @@ class Subject:
                     z + shift * (abs(z) or 1.0 if unbounded else 1.0)
                 )
         return theta
+
+
+def _steps_in(model: Model, data: Batch, stand_in: float) -> tuple[Step, Step]:
+    """Return the first row's step, and that of the next row at a later time, if there is one."""
+    table = clock(data.times, 0, data.size, np.nan, model.uneven_times)
+    t = int(np.argmax(table[:, 0] > table[0, 0]))
+    time, dt = table[t].tolist()
+    first = Step(0, 1.0, data.covariates[0].copy(), float(table[0, 0]))
+    if not t:
+        return first, first._replace(t=1, dt=stand_in, time=time + stand_in)
+    return first, Step(t, stand_in if dt == 1.0 else dt, data.covariates[t].copy(), time)
 
 
 def observation(draws: Array, i: int) -> Numeric:
