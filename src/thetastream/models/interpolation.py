@@ -147,10 +147,9 @@ def _check_cover(
 
 def _slack(edge: Array, time: float) -> float:
     """Return how far past the knot ``edge[0]``, the last of a table, rounding can put a time."""
-    size = max(abs(edge[0]), abs(time))
-    interval = abs(edge[-1] - edge[0])
-    written = _last_digit(edge[0]) + _last_digit(time)
-    return float(1e-15 * size + min(max(written, 1e-11 * size, 1e-6 * interval), interval / 16.0))
+    size, interval = max(*np.abs(edge), abs(time)), abs(edge[-1] - edge[0])
+    rounding = 1e-11 * size + _last_digit(edge[0]) + _last_digit(time)
+    return float(1e-15 * size + min(rounding, interval / 16.0))
 
 
 def _last_digit(time: float) -> float:
