@@ -1,5 +1,6 @@
 """The matrices of a linear-Gaussian model: as users write them, and as kernels use them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Matrices(NamedTuple):
         y[t] = observation @ x[t] + observation_offset + observation_input @ u[t] + noise
 
     A float stands for a 1 by 1 matrix, and a vector for a matrix of one row. Offsets and inputs
-    that are left out are zero.
+    that are left out are zero. These are one step's matrices: ``matrices(p, step)`` lets them vary.
 
     Attributes
     ----------
@@ -33,7 +34,7 @@ class Matrices(NamedTuple):
         Each equation's coefficients of the covariates.
     initial_mean, initial_cov : (d,), (d, d)
         The law of the state at the first observation. Without ``initial_cov`` it is the stationary
-        law at zero input; with it, the mean defaults to zero.
+        law of that step's transition, at zero input; with it, the mean defaults to zero.
     diffuse : (d,)
         True for each state whose start is wholly unknown. The others start as above.
     """
@@ -103,13 +104,20 @@ def shift(equation: Equation, u: Array, i: int) -> float:
     return total
 
 
-def check_shapes(m: Matrices, owner: str) -> tuple[int, int, int]:
+def check_shapes(m: Matrices, owner: str, where: str = "") -> tuple[int, int, int]:
     """Refuse matrices that do not fit together; return the sizes ``(d, m, k)``."""
     if not isinstance(m, Matrices):
         raise ModelError(
             f"{owner}'s matrices must be a ts.models.Matrices, not {type(m).__name__}."
         )
     given = {n: as_matrix(value).shape for n, value in m._asdict().items() if value is not None}
+    for name, shape in given.items():
+        if len(shape) > 2:
+            raise ModelError(
+                f"{owner}'s {name} has shape {shape}{where}, but Matrices describe one step. For "
+                "matrices that vary, write matrices(p, step) and return those of that step, from "
+                "its covariates step.u, its position step.t or its gap step.dt."
+            )
     d, width = given["transition"][0], given["observation"][0]
     k = given.get("transition_input", given.get("observation_input", (0, 0)))[1]
     expected = Matrices(
@@ -120,28 +128,38 @@ def check_shapes(m: Matrices, owner: str) -> tuple[int, int, int]:
         right = getattr(expected, name)
         if shape != right and (len(right) == 2 or shape not in ((1, *right), (*right, 1))):
             raise ModelError(
-                f"{owner}'s {name} has shape {np.shape(getattr(m, name))}, but {d} states and "
-                f"{width} observed components need {right}."
+                f"{owner}'s {name} has shape {np.shape(getattr(m, name))}{where}, but {d} states "
+                f"and {width} observed components need {right}."
             )
     return d, width, k
 
 
 def check_values(m: Matrices, owner: str) -> None:
     """Refuse matrices that describe no probability law."""
-    for name, value in m._asdict().items():
-        if value is None:
+    check_entries(m, owner, m._fields)
+    check_start(m, owner)
+
+
+def check_entries(m: Matrices, owner: str, names: Iterable[str], where: str = "") -> None:
+    """Refuse any of the named matrices that is not finite, or should be a covariance and is not."""
+    for name in names:
+        if (value := getattr(m, name)) is None:
             continue
         matrix = as_matrix(value)
         if not np.isfinite(matrix).all():
-            raise ModelError(f"{owner}'s {name} is not finite at these parameters.")
+            raise ModelError(f"{owner}'s {name} is not finite at these parameters{where}.")
         if name.endswith("_cov") and not (matrix.size == 1 and matrix[0, 0] >= 0.0):
             sd = np.sqrt(np.abs(np.diag(matrix)))
             scaled = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
             if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < -1e-10:
                 raise ModelError(
                     f"{owner}'s {name} is not symmetric and positive semi-definite at these "
-                    f"parameters: {matrix.tolist()}."
+                    f"parameters{where}: {matrix.tolist()}."
                 )
+
+
+def check_start(m: Matrices, owner: str) -> None:
+    """Refuse a start that should be stationary and cannot be."""
     with np.errstate(all="ignore"):
         if not np.isfinite(initial_law(m).cov).all():
             raise ModelError(

@@ -12,6 +12,8 @@ from thetastream.models.matrices import Equation, as_matrix
 from thetastream.models.probing import probe
 from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, function, has, require
 from thetastream.models.state_names import check_state_names
+from thetastream.models.step import arriving, departing
+from thetastream.models.varying import first_system_of, system_of
 
 if TYPE_CHECKING:
     from thetastream.models.base import Model
@@ -57,7 +59,7 @@ def require_moments(model: object, user: str) -> None:
 def moments_of(model: object, scalar_state: bool) -> MomentFunctions:
     """Return a model's own moments, or else those that its matrices imply."""
     if not has(model, HasMoments):
-        return _linear(function(model, "matrices"))
+        return _linear(system_of(model), first_system_of(model))
     first, point = function(model, "initial_moments"), _scalar if scalar_state else _vector
 
     def initial(x: Array, p: Params, step: Step) -> tuple[Array, Array]:
@@ -134,16 +136,18 @@ def _vector(x: Array) -> Numeric:
     return x.copy()
 
 
-def _linear(system: Kernel) -> MomentFunctions:
+def _linear(system: Kernel, first_system: Kernel) -> MomentFunctions:
     def initial(x: Array, p: Params, step: Step) -> tuple[Array, Array]:
-        law = matrices.initial_law(system(p))
+        law = matrices.initial_law(first_system(p, step))
         return law.mean.reshape(len(law.mean)), law.cov
 
     def transition(x: Array, p: Params, step: Step) -> tuple[Array, Array]:
-        return _applied(matrices.transition_equation(system(p)), x, step.u)
+        before = departing(step)
+        return _applied(matrices.transition_equation(system(p, before)), x, before.u)
 
     def observation(x: Array, p: Params, step: Step) -> tuple[Array, Array]:
-        return _applied(matrices.observation_equation(system(p)), x, step.u)
+        now = arriving(step)
+        return _applied(matrices.observation_equation(system(p, now)), x, now.u)
 
     return MomentFunctions(initial, transition, observation)
 
@@ -162,7 +166,8 @@ def state_shape(model: "Model", p: Params, y: Numeric, step: Step) -> tuple[int,
     if has(model, Filterable):
         return probe(model, p, y, step).state_shape
     if has(model, IsLinearGaussian):
-        shape = tuple(np.shape(function(model, "matrices")(p).transition)[:1])
+        with np.errstate(all="ignore"):
+            shape = tuple(np.shape(system_of(model)(p, arriving(step)).transition)[:1])
     else:
         shape = tuple(_called(model, "initial_moments", None, p, step)[0].shape)
     check_state_names(model, shape)

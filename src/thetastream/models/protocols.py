@@ -96,7 +96,11 @@ class IsLinearGaussian(Protocol):
 
     @staticmethod
     def matrices(p: Params) -> Matrices:
-        """Return the system's matrices. The fields of ``p`` are floats."""
+        """Return the system's matrices. The fields of ``p`` are floats.
+
+        As ``matrices(p, step)``, they vary: they are those of the transition into that step, and
+        of its observation.
+        """
 
 
 @runtime_checkable
@@ -196,6 +200,22 @@ def has(model: object, capability: type) -> bool:
     return all(_usable(model, name) is not None for name in names)
 
 
+def varies(model: object) -> bool:
+    """Tell whether a model has matrices that take a step, and so may differ from row to row.
+
+    A second argument with a default is the step only if it is ``step=None``.
+    """
+    own = getattr(model, "matrices", None)
+    if not callable(own):
+        return False
+    try:
+        _, second, *_ = inspect.signature(own).parameters.values()
+    except ValueError:
+        return False
+    is_step = second.default is second.empty or (second.name == "step" and second.default is None)
+    return is_step and second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+
+
 def require(model: object, capability: type, user: str, otherwise: str = "") -> None:
     """Refuse a model that lacks a capability, or whose functions take the wrong arguments.
 
@@ -218,8 +238,13 @@ def require(model: object, capability: type, user: str, otherwise: str = "") -> 
             f"{user} needs {', '.join(absent)}, which {owner} does not define. {otherwise}".strip()
         )
     for name, (call, arguments) in functions.items():
+        own = getattr(model, name)
+        if name == "matrices":
+            call, arguments = f"{call} or matrices(p, step)", arguments + ["step"] * varies(model)
+            if inspect.ismethod(own) and own.__code__.co_varnames[:2] == ("p", "step"):
+                arguments = []  # it would take the model for p, and p for the step
         try:
-            inspect.signature(getattr(model, name)).bind(*arguments)
+            inspect.signature(own).bind(*arguments)
         except TypeError:
             raise ModelError(
                 f"{owner}.{name} must be callable as {call}. Is @staticmethod missing?"
@@ -235,4 +260,9 @@ def function(model: object, name: str, default: Kernel | None = None) -> Kernel:
     found: Kernel | None = _usable(model, name) or default
     if found is None:
         raise ModelError(f"{type(model).__name__} does not define {name}.")
+    if name == "matrices" and varies(model):  # ``models.varying`` serves those
+        raise ModelError(
+            f"{type(model).__name__} has matrices(p, step), and this method needs matrices that "
+            "are the same at every step."
+        )
     return whole_way(model, name, found)

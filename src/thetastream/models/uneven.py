@@ -10,13 +10,14 @@ from thetastream.data.batch import Batch
 from thetastream.data.timing import gaps_of
 from thetastream.errors import ModelError
 from thetastream.models.probing import FAILURES, outputs
-from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, has
+from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, has, varies
+from thetastream.models.varying import equations_of
 
 if TYPE_CHECKING:
     from thetastream.models.base import Model
 
-_OF_TRANSITION = ("log_transition", "transition_statistics", "propose", "transition_moments")
 _NEED_A_DENSITY = ("log_transition", "transition_statistics")
+_OF_TRANSITION = (*_NEED_A_DENSITY, "propose", "transition_moments", "matrices")
 _PARTICLES = 16
 _ROUNDING = 1e-4  # of a gap of 1, between float32 times
 
@@ -32,17 +33,18 @@ def odd_gaps(model: "Model", data: Batch, previous: float = np.nan) -> dict[int,
 
 def suits_matrices(model: "Model", data: Batch, previous: float = np.nan) -> bool:
     """Tell whether a model has matrices, and they describe every step of these data."""
-    return has(model, IsLinearGaussian) and not odd_gaps(model, data, previous)
+    return has(model, IsLinearGaussian) and (varies(model) or not odd_gaps(model, data, previous))
 
 
 def check_unit_steps(model: "Model", data: Batch, previous: float = np.nan) -> None:
-    """Refuse to apply ``matrices`` to gaps other than one unit of time."""
-    for gap in odd_gaps(model, data, previous).values():
+    """Refuse to apply ``matrices(p)`` to gaps other than one unit of time."""
+    for gap in () if varies(model) else odd_gaps(model, data, previous).values():
         raise ModelError(
             f"{type(model).__name__} takes uneven times, and these have a gap of {gap:g}, but its "
-            "matrices(p) describe one unit of time alone. Put the data on a grid of unit steps, "
-            "with NaN between, or use a method that needs no matrices: a particle filter, "
-            'engine="grid" or "particles", smoother="fixed_lag" or e_step="smc".'
+            "matrices(p) describe one unit of time alone. Write matrices(p, step) with step.dt, "
+            "put the data on a grid of unit steps with NaN between, or use a method that needs no "
+            'matrices: a particle filter, engine="grid" or "particles", smoother="fixed_lag" or '
+            'e_step="smc".'
         )
 
 
@@ -85,8 +87,15 @@ def _moves_at_once(model: "Model", x: Array, p: Params, step: Step) -> bool:
 
 def _reads_dt(model: "Model", name: str, y: Any, x: Array, p: Params, step: Step) -> bool:
     x = x[..., 0][()] if name == "transition_moments" else x
+
+    def at(own: Step) -> Any:
+        if name == "matrices":
+            return [np.concatenate(equations_of(model)(p, own)[0], axis=None)]
+        return outputs(model, name, y, x, p, own)
+
     try:
-        one, other = (outputs(model, name, y, x, p, step._replace(dt=dt)) for dt in (1.0, 2.7))
+        with np.errstate(all="ignore"):
+            one, other = (at(step._replace(dt=dt)) for dt in (1.0, 2.7))
     except FAILURES:
         return True
     # Statistics that are the same for every state stand for a transition with nothing to learn.

@@ -17,14 +17,14 @@ from thetastream.models import matrices
 from thetastream.models.algebra import gaussian_terms
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import IsLinearGaussian, function, has
+from thetastream.models.protocols import IsLinearGaussian, Step, function, has, varies
 
 _System = tuple[matrices.InitialLaw, matrices.Equation, matrices.Equation]
 
 
 def check_identified(model: Model, splitting: Splitting, theta: Array, free: Sequence[str]) -> None:
     """Raise if longer segments would identify more of the ``free`` parameters near ``theta``."""
-    if not free or not has(model, IsLinearGaussian):
+    if not free or not has(model, IsLinearGaussian) or varies(model):
         return
     space = ParameterSpace(model)
     d, _, _ = matrices.check_shapes(function(model, "matrices")(space.named(theta)), space.owner)
@@ -95,7 +95,7 @@ def _log_densities(system: _System, y: Array, inputs: Array) -> list[float]:
         diffuse.new_start(law, transition, observation, True),
     )
     return [
-        step(belief, start, transition, observation, y[t], u, t == 0, workspace)[0]
+        step(belief, start, transition, observation, y[t], Step(t, 1.0, u, t), t == 0, workspace)[0]
         for t, u in enumerate(inputs)
     ]
 

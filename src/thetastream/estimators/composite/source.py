@@ -19,6 +19,7 @@ from thetastream.models.matrices import initial_law
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import IsLinearGaussian, Step, function, has
 from thetastream.models.statistics import Layout
+from thetastream.models.varying import first_system_of
 from thetastream.numerics.arrays import is_missing
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.loop import OK
@@ -74,7 +75,7 @@ class Segments(Source):
     def init(self, probe: Probe, opening: Batch) -> SegmentsState:
         smoother, z = self.smoother, self.z
         if smoother.diffuse:
-            self._check_wholly_diffuse(probe.p)
+            self._check_wholly_diffuse(probe.p, probe.step)
         if z is None:
             invariant = self.has_initial_term and (smoother.diffuse or starts_invariant(probe))
             z = 0 if invariant else DEFAULT_Z
@@ -89,9 +90,9 @@ class Segments(Source):
             record(n_skipped=0, first_skipped=-1),
         )
 
-    def _check_wholly_diffuse(self, p: Params) -> None:
+    def _check_wholly_diffuse(self, p: Params, step: Step) -> None:
         if has(self.model, IsLinearGaussian):
-            law = initial_law(function(self.model, "matrices")(p))
+            law = initial_law(first_system_of(self.model)(p, step))
             if not law.diffuse.diagonal().all():
                 raise ModelError(
                     f"Only some states of {type(self.model).__name__} are diffuse, so its Q has no "

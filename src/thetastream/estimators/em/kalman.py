@@ -26,14 +26,16 @@ from thetastream.errors import ModelError
 from thetastream.estimators.em.paris import near_observation, new_gap
 from thetastream.estimators.em.parts import READY, FilteredSource
 from thetastream.filters.kalman import diffuse, gaussian, smoother
-from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, kalman_step
+from thetastream.filters.kalman.filter import NO_DENSITY, explain_no_density, step_for
 from thetastream.filters.kalman.laws import KalmanLaw, write_belief
 from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.probing import Probe
-from thetastream.models.protocols import IsLinearGaussian, Step, function, require
+from thetastream.models.protocols import IsLinearGaussian, Step, function, require, varies
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout
+from thetastream.models.step import arriving, departing
+from thetastream.models.varying import equations_of, explain_fault, fault_in
 from thetastream.numerics.arrays import add_to, as_rows, assign, is_missing
 from thetastream.numerics.linalg import multiply, multiply_into, square_root, triangularize
 from thetastream.numerics.state import Record
@@ -88,14 +90,13 @@ class ForwardKalman(FilteredSource):
             np.zeros((*probe.state_shape, 2 * d * n)),
             np.zeros((*probe.state_shape, 2 * d * n)),
             new_gap(self.longest_gap),
-            diffuse.start_of(system, diffuse.may_open(self.model), wide=False),
+            diffuse.start_of(self.model, system, wide=False),
             np.zeros(1),
         )
 
     def kernel(self, layout: Layout) -> Kernel:
-        system_at = function(self.model, "matrices")
-        transform = transform_of(self.model)
-        predict_and_observe = kalman_step(transform, diffuse.may_open(self.model))
+        equations, is_varying = equations_of(self.model), varies(self.model)
+        transform, predict_and_observe = transform_of(self.model), step_for(self.model)
         transition_statistics = function(self.model, "transition_statistics")
         observation_statistics = function(self.model, "observation_statistics")
         n_transition = layout.transition
@@ -103,18 +104,20 @@ class ForwardKalman(FilteredSource):
         def collect(
             state: ForwardState, y: Numeric, p: Params, step: Step, rng: Rng, flat: Array
         ) -> int:
-            system, belief = system_at(p), state.belief
-            transition = matrices.transition_equation(system)
+            (transition, observation), belief = equations(p, step), state.belief
+            if is_varying:
+                fault: int = fault_in(transition, observation, len(belief.cov), y, step)
+                if fault:
+                    return fault
             has_past = step.t > 0 and not state.start.counts[diffuse.OPEN]
             before = _last_law(state)
-            observation = matrices.observation_equation(system)
             log_density, log_jacobian = predict_and_observe(
                 belief,
                 state.start,
                 transition,
                 observation,
                 y,
-                step.u,
+                step,
                 step.t == 0,
                 state.workspace,
             )
@@ -129,9 +132,11 @@ class ForwardKalman(FilteredSource):
             else:
                 d = len(before)
                 frame = np.zeros((2 * d, 1 + 2 * d))
-                smoother.predict(frame, before, transition, square_root(transition.cov), step.u)
+                noise = square_root(transition.cov)
+                smoother.predict(frame, before, transition, noise, departing(step).u)
                 if not is_missing(y):
-                    gaussian.fill_evidence(state.workspace, observation, transform(y)[0], step.u)
+                    z = transform(y)[0]
+                    gaussian.fill_evidence(state.workspace, observation, z, arriving(step).u)
                     errors, work = np.empty((1, len(observation.matrix))), np.empty((2, 1 + 2 * d))
                     smoother.condition(frame, state.workspace, errors, work)
                 triangularize(frame[:, 1:])
@@ -171,7 +176,7 @@ class ForwardKalman(FilteredSource):
         return 3e-4 + 2e-6 * state.starts.size
 
     def explain(self, state: ForwardState, status: int, parameters: str) -> str:
-        return explain_no_density(parameters)
+        return explain_fault(status, parameters) or explain_no_density(parameters)
 
 
 def _monomials(u: Array) -> Array:

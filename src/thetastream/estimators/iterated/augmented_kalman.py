@@ -209,7 +209,7 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
 
     def _explain(self, state: AugmentedState, status: int) -> str:
         theta = joint.parameters_at(state.joint.mean, state.joint.particle_params)
-        return joint.explain_divergence(format_values(self._space.mapping(theta)))
+        return joint.explain_failure(status, format_values(self._space.mapping(theta)))
 
     def _first_update(self) -> str:
         return "A parameter is first updated when an observation's mean depends on it."

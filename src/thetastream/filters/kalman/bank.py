@@ -11,13 +11,15 @@ import numpy as np
 from thetastream._types import Array, Kernel, Numeric, Rng
 from thetastream.backend.forms import loop_form, short_loops
 from thetastream.filters.kalman import diffuse, gaussian
-from thetastream.filters.kalman.filter import kalman_step
-from thetastream.filters.kalman.system import transform_of, untransformed
+from thetastream.filters.kalman.filter import kalman_step, step_for
+from thetastream.filters.kalman.system import equation_of, loader, transform_of, untransformed
 from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.matrices import Equation, Matrices
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import Step, function
+from thetastream.models.protocols import varies
+from thetastream.models.step import Step, arriving, departing
+from thetastream.models.varying import first_system_of
 from thetastream.numerics.arrays import add_to, assign, is_missing, store
 from thetastream.numerics.linalg import LOG_2PI
 from thetastream.streaming.loop import OK
@@ -61,27 +63,26 @@ def blank_members(system: Matrices, b: int, may_open: bool) -> Members:
 
 def bank_step(model: Model) -> Kernel:
     """Return the kernel that takes every member past one observation. It never fails."""
-    system_at, unpack = function(model, "matrices"), ParameterSpace(model).unpack
-    transform, may_open = transform_of(model), diffuse.may_open(model)
-    any_step = kalman_step(transform, may_open)
+    first_system, unpack = first_system_of(model), ParameterSpace(model).unpack
+    transform, may_open, is_varying = transform_of(model), diffuse.may_open(model), varies(model)
+    any_step, new_start, load = step_for(model), diffuse.starter(model), loader(model)
 
     def advance(bank: KalmanBank, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
         members, is_first = bank.members, step.t == 0
         terms = members.terms
         add_to(members.past, terms)
-        for b in range(len(terms) if is_first else 0):
-            system = system_at(unpack(bank.thetas[b], bank.constants))
-            law = matrices.initial_law(system)
-            transition = matrices.transition_equation(system)
-            observation = matrices.observation_equation(system)
-            _store_equation(members.transition, b, transition)
-            _store_equation(members.observation, b, observation)
-            store(members.belief.mean, b, law.mean)
-            store(members.belief.cov, b, law.cov)
-            if may_open:
-                _store_start(
-                    members.start, b, diffuse.new_start(law, transition, observation, True)
-                )
+        for b in range(len(terms) if is_first or is_varying else 0):
+            p = unpack(bank.thetas[b], bank.constants)
+            transition = equation_of(members.transition, b)
+            observation = equation_of(members.observation, b)
+            if load(transition, observation, p, y, step) != OK:
+                members.past[b] = np.nan
+            if is_first:
+                law = matrices.initial_law(first_system(p, step))
+                store(members.belief.mean, b, law.mean)
+                store(members.belief.cov, b, law.cov)
+                if may_open:
+                    _store_start(members.start, b, new_start(law, transition, observation, True))
         if may_open and members.start.counts[:, diffuse.OPEN].sum() > 0:
             for b in range(len(terms)):
                 log_density, log_jacobian = any_step(
@@ -90,16 +91,19 @@ def bank_step(model: Model) -> Kernel:
                     equation_of(members.transition, b),
                     equation_of(members.observation, b),
                     y,
-                    step.u,
+                    step,
                     is_first,
                     bank.workspace,
                 )
                 terms[b] = log_density + log_jacobian
         elif is_missing(y):
-            ordinary_steps(members, y, 0.0, step.u, is_first, bank.workspace)
+            ordinary_steps(members, y, 0.0, step, bank.workspace)
         else:
             z, log_jacobian = transform(y)
-            ordinary_steps(members, z, log_jacobian, step.u, is_first, bank.workspace)
+            ordinary_steps(members, z, log_jacobian, step, bank.workspace)
+        for b in range(len(terms) if is_varying else 0):
+            if np.isnan(members.past[b]):  # its matrices have been invalid
+                terms[b] = np.nan
         return OK
 
     return advance
@@ -112,22 +116,22 @@ def ordinary_steps(
     members: Members,
     z: Numeric,
     log_jacobian: float,
-    u: Array,
-    is_first: bool,
+    step: Step,
     workspace: gaussian.Evidence,
 ) -> None:
     """Take members whose starts are closed past the transformed observation ``z``."""
     transition, observation, belief = members[:3]
     mean, cov, z = belief.mean, belief.cov, np.atleast_1d(z)
     times = np.multiply if cov.shape[1] == 1 else np.matmul
-    if not is_first:
-        mean = times(transition.matrix, mean) + _shifts(transition, u)
+    if step.t > 0:
+        mean = times(transition.matrix, mean) + _shifts(transition, departing(step).u)
         turned = np.ascontiguousarray(transition.matrix.transpose(0, 2, 1))
         cov = times(times(transition.matrix, cov), turned) + transition.cov
         if cov.shape[1] > 1:
             cov = 0.5 * (cov + cov.transpose(0, 2, 1))
     terms, is_plain = np.full(len(cov), log_jacobian), np.ones(len(cov), bool)
-    errors, rows, noise = z[:, None] - _shifts(observation, u), observation.matrix, observation.cov
+    errors = z[:, None] - _shifts(observation, arriving(step).u)
+    rows, noise = observation.matrix, observation.cov
     for k in np.flatnonzero(z == z):
         row, own = rows[:, k : k + 1], noise[:, k : k + 1, k : k + 1]
         spread = times(row, cov)
@@ -149,7 +153,7 @@ def ordinary_steps(
             errors, rows = errors - slopes * errors[:, k : k + 1], rows - slopes * row
             noise = noise - slopes * noise[:, k : k + 1]
     for b in np.flatnonzero(~is_plain & (terms == terms)).tolist():
-        terms[b] = _ordinary_step(members, b, z, u, is_first, workspace) + log_jacobian
+        terms[b] = _ordinary_step(members, b, z, step, workspace) + log_jacobian
         mean[b], cov[b] = belief.mean[b], belief.cov[b]
     belief.mean[...], belief.cov[...], members.terms[...] = mean, cov, terms
 
@@ -159,34 +163,30 @@ def _ordinary_steps(
     members: Members,
     z: Numeric,
     log_jacobian: float,
-    u: Array,
-    is_first: bool,
+    step: Step,
     workspace: gaussian.Evidence,
 ) -> None:
     for b in range(len(members.terms)):
-        members.terms[b] = _ordinary_step(members, b, z, u, is_first, workspace) + log_jacobian
+        members.terms[b] = _ordinary_step(members, b, z, step, workspace) + log_jacobian
 
 
 def _ordinary_step(
-    members: Members, b: int, z: Numeric, u: Array, is_first: bool, workspace: gaussian.Evidence
+    members: Members, b: int, z: Numeric, step: Step, workspace: gaussian.Evidence
 ) -> float:
     transition, observation = (
         equation_of(members.transition, b),
         equation_of(members.observation, b),
     )
-    belief = belief_of(members.belief, b)
-    term: float = _plain_step(belief, None, transition, observation, z, u, is_first, workspace)[0]
+    belief, is_first = belief_of(members.belief, b), step.t == 0
+    term: float = _plain_step(belief, None, transition, observation, z, step, is_first, workspace)[
+        0
+    ]
     return term
 
 
 def _shifts(stack: Equation, u: Array) -> Array:
     k = stack.input.shape[2]
     return stack.offset + np.einsum("bik,k->bi", stack.input, u)[..., None] if k else stack.offset
-
-
-def equation_of(stack: Equation, b: int) -> Equation:
-    """Return a view of one member's equation."""
-    return Equation(stack.matrix[b], stack.offset[b], stack.input[b], stack.cov[b])
 
 
 def belief_of(stack: gaussian.Belief, b: int) -> gaussian.Belief:
@@ -200,13 +200,6 @@ def start_of(stack: diffuse.Start, b: int) -> diffuse.Start:
     return diffuse.Start(
         mean[b], cov[b], peak[b], triangle[b], variances[b], directions[b], counts[b]
     )
-
-
-def _store_equation(stack: Equation, b: int, equation: Equation) -> None:
-    store(stack.matrix, b, equation.matrix)
-    store(stack.offset, b, equation.offset)
-    store(stack.input, b, equation.input)
-    store(stack.cov, b, equation.cov)
 
 
 def _store_start(stack: diffuse.Start, b: int, start: diffuse.Start) -> None:

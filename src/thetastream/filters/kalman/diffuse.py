@@ -14,6 +14,9 @@ filter. At each observation:
 
 Step 1 uses the transition and observation matrices alone. So its rounding is the same for all
 values of the variances, and the likelihood stays smooth in them.
+
+Where the matrices vary, the first row does not show how wide is wide. So ``δ`` takes the whole
+initial law, and step 4 goes by the natural variances of the rows so far.
 """
 
 import math
@@ -21,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thetastream._types import Array, Flags, Indices, Numeric
+from thetastream._types import Array, Flags, Indices, Kernel, Numeric
 from thetastream.backend.forms import loop_form, short_loops
 from thetastream.errors import ModelError
 from thetastream.filters.kalman import gaussian
@@ -37,7 +40,8 @@ from thetastream.models.matrices import (
     transition_equation,
 )
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import function
+from thetastream.models.protocols import Step, varies
+from thetastream.models.varying import system_of
 from thetastream.numerics.arrays import assign, element, fill
 from thetastream.numerics.linalg import LOG_2PI, add_outer, multiply
 
@@ -56,7 +60,7 @@ class Start(NamedTuple):
 
     mean: Array  # (d, 1 + d): ``a``, then the HELD columns of ``A``
     cov: Array  # ``P``
-    peak: Array  # the largest variance that ``P`` has given each state
+    peak: Array  # the largest variance that ``P`` has given each state, or see ``note_natural``
     # Row j says that δ[j] + triangle[j, :j] @ δ[:j] = triangle[j, d] + N(0, variances[j]).
     triangle: Array
     variances: Array
@@ -96,11 +100,27 @@ def new_start(law: InitialLaw, transition: Equation, observation: Equation, wide
     Each keeps a variance of its natural size in ``P``. That changes nothing beside an infinite one,
     and it keeps the filter stable where there is no noise to do so.
     """
+    return _split(law, natural_variances(transition, observation), wide)
+
+
+def _blind_start(law: InitialLaw, transition: Equation, observation: Equation, wide: bool) -> Start:
+    """Take every variance for vast, short of what rounding leaves of a singular covariance."""
+    natural = np.empty(len(law.cov))
+    for i in range(len(natural)):
+        natural[i] = 1e-17 * law.cov[i, i]
+    return _split(law, natural, wide)
+
+
+def starter(model: Model) -> Kernel:
+    """Return ``new_start``, or what takes its place for a filter whose matrices vary."""
+    return _blind_start if varies(model) else new_start
+
+
+def _split(law: InitialLaw, natural: Array, wide: bool) -> Start:
     d = len(law.cov)
     start = closed_start(d)
     assign(start.cov, law.cov)
     mean, cov, _, _, variances, directions, counts = start
-    natural = natural_variances(transition, observation)
     for i in range(d):
         mean[i, 0] = law.mean[i, 0]
         if law.diffuse[i, i] > 0.0:
@@ -139,21 +159,28 @@ def narrow(cov: Array, i: int, natural: float, column: Array) -> float:
 
 
 def pins(unknown: Flags, transition: Array, observation: Array, seen: Flags) -> Pins:
-    """Return which of the ``seen`` values pin down the ``unknown`` states, by step 1 alone."""
+    """Return which of the ``seen`` values pin down the ``unknown`` states, by step 1 alone.
+
+    Matrices that vary come stacked by row, with the transition that leaves it.
+    """
+    transition, observation = (
+        np.broadcast_to(matrix, (len(seen), *matrix.shape[-2:]))
+        for matrix in (transition, observation)
+    )
     d, q = len(unknown), int(unknown.sum())
     start = closed_start(d)
     start.directions[:q], start.counts[DIFFUSE] = np.tile(np.eye(d)[unknown], 2), q
     places, firsts, log_determinant = list[tuple[int, int]](), [], 0.0
     for t in range(len(seen)):
         for k in seen[t].nonzero()[0]:
-            if len(places) < q and _see(start, observation[k]):
+            if len(places) < q and _see(start, observation[t, k]):
                 direction = start.directions[len(places)]
-                log_determinant += math.log(abs(observation[k] @ direction[:d]))
+                log_determinant += math.log(abs(observation[t, k] @ direction[:d]))
                 places.append((t, k))
                 firsts.append(direction[d:].copy())
         if len(places) == q:
             break
-        _move_directions(start, transition)
+        _move_directions(start, transition[t])
     basis = np.reshape(firsts, (-1, d))
     states: Flags = np.count_nonzero(basis, axis=0) > 0
     rows, components = np.array(places, np.int64).reshape(-1, 2).T
@@ -164,21 +191,22 @@ def pins(unknown: Flags, transition: Array, observation: Array, seen: Flags) -> 
 
 def may_open(model: Model) -> bool:
     """Tell whether a model's start can be diffuse, or wide in a way that matters."""
-    space = ParameterSpace(model)
+    space, step = ParameterSpace(model), Step(0, 1.0, np.ones(model.n_covariates or 0), 0.0)
     try:
         with np.errstate(all="ignore"):
-            system = function(model, "matrices")(space.named(space.centre()))
+            system = system_of(model)(space.named(space.centre()), step)
     except Exception:  # the model need not be valid at the centre of its domains
         return True
-    is_given = system.initial_cov is not None and np.size(system.initial_cov) > 1
+    is_given = system.initial_cov is not None and np.size(system.initial_cov) != 1
     return is_given or system.diffuse is not None
 
 
-def start_of(system: Matrices, may_open: bool, wide: bool = True) -> Start:
-    """Return ``new_start`` for a model's own initial law."""
-    if may_open:
+def start_of(model: Model, system: Matrices, wide: bool = True) -> Start:
+    """Return the start of a filter from the initial law of a model's ``checked_matrices``."""
+    if may_open(model):
         equations = transition_equation(system), observation_equation(system)
-        return new_start(initial_law(system), *equations, wide)
+        start: Start = starter(model)(initial_law(system), *equations, wide)
+        return start
     if system.diffuse is not None:
         raise ModelError("Matrices must give diffuse for all parameter values, or for none.")
     return closed_start(len(as_matrix(system.transition)))
@@ -228,8 +256,20 @@ def predict(start: Start, transition: Equation, u: Array, is_first: bool) -> Non
     if not is_first:
         gaussian.predict(_known_part(start), transition, u)
         _move_directions(start, transition.matrix)
+
+
+def note_peak(start: Start) -> None:
+    """Keep each state's largest variance so far, by which ``report`` decides to fold."""
     for i in range(len(start.cov)):
         start.peak[i] = max(start.peak[i], start.cov[i, i])
+
+
+def note_natural(start: Start, transition: Equation, observation: Equation) -> None:
+    """Keep in its place each state's least natural variance so far, where the matrices vary."""
+    natural = natural_variances(transition, observation)
+    for i in range(len(natural)):
+        if natural[i] > 0.0 and not 0.0 < start.peak[i] < natural[i]:
+            start.peak[i] = natural[i]
 
 
 def observe(start: Start, observation: Equation, y: Numeric, u: Array) -> float:
@@ -386,7 +426,7 @@ def report(start: Start, belief: gaussian.Belief) -> None:
         mean[i, 0] = start.mean[i, 0]
         for j in range(counts[HELD]):
             mean[i, 0] += effects[j, i] * start.triangle[j, d]
-        is_narrow = is_narrow and cov[i, i] <= _FOLD * start.peak[i]
+        is_narrow = is_narrow and cov[i, i] <= _FOLD * max(start.peak[i], start.cov[i, i])
         error = _tolerance(start) * (1.0 + _largest(start.directions[: counts[SEEN], i]))
         for j in range(counts[SEEN], counts[DIFFUSE]):
             if abs(start.directions[j, i]) > min(error, 1e-6):

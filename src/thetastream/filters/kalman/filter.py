@@ -10,7 +10,7 @@ so far is ``N(m, P)``. At each observation:
 
 ``kalman_step`` does this for every method that runs a Kalman filter. ``gaussian.py`` has the
 algebra, which takes 2 and 3 one component of ``y`` at a time, and ``diffuse.py`` the first steps
-from a diffuse start.
+from a diffuse start. Matrices that vary are loaded anew before each step.
 """
 
 from collections.abc import Mapping
@@ -26,12 +26,14 @@ from thetastream.errors import NotEnoughDataError
 from thetastream.filters.base import FILTER_ARGUMENTS, Filter, FilterResult
 from thetastream.filters.kalman import diffuse, gaussian, smoother
 from thetastream.filters.kalman.laws import KalmanLaw
-from thetastream.filters.kalman.system import checked_matrices, transform_of
+from thetastream.filters.kalman.system import checked_matrices, loader, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.moments import state_shape
 from thetastream.models.parameters import format_values
-from thetastream.models.protocols import IsLinearGaussian, Step, require
+from thetastream.models.protocols import IsLinearGaussian, Step, require, varies
+from thetastream.models.step import arriving, departing
+from thetastream.models.varying import explain_fault
 from thetastream.numerics.arrays import is_missing
 from thetastream.numerics.state import Record, record, shapes_of, with_shapes
 from thetastream.streaming.algorithm import Outcome
@@ -43,7 +45,7 @@ from thetastream.streaming.stream import MaxRows
 NO_DENSITY = 1
 
 
-def kalman_step(transform: Kernel, may_open: bool) -> Kernel:
+def kalman_step(transform: Kernel, may_open: bool, is_varying: bool = False) -> Kernel:
     """Return the kernel that takes a belief past one observation, given ``transform_of(model)``.
 
     It returns the log density of the transformed observation, or NaN if that has none, and the
@@ -56,33 +58,42 @@ def kalman_step(transform: Kernel, may_open: bool) -> Kernel:
         transition: matrices.Equation,
         observation: matrices.Equation,
         y: Numeric,
-        u: Array,
+        step: Step,
         is_first: bool,
         workspace: gaussian.Evidence,
     ) -> tuple[float, float]:
         if may_open and start.counts[diffuse.OPEN]:
             log_density = log_jacobian = 0.0
-            diffuse.predict(start, transition, u, is_first)
+            diffuse.predict(start, transition, departing(step).u, is_first)
+            if not is_varying:
+                diffuse.note_peak(start)
             if not is_missing(y):
+                if is_varying and step.t > 0:
+                    diffuse.note_natural(start, transition, observation)
                 z, log_jacobian = transform(y)
-                log_density = diffuse.observe(start, observation, z, u)
+                log_density = diffuse.observe(start, observation, z, arriving(step).u)
             diffuse.report(start, belief)
             # The likelihood is conditional on a value that only pins down a diffuse state.
             return log_density, 0.0 if log_density == 0.0 else log_jacobian
         if not is_first:
-            gaussian.predict(belief, transition, u)
+            gaussian.predict(belief, transition, departing(step).u)
         if is_missing(y):
             return 0.0, 0.0
         z, log_jacobian = transform(y)
-        gaussian.fill_evidence(workspace, observation, z, u)
+        gaussian.fill_evidence(workspace, observation, z, arriving(step).u)
         return gaussian.condition(belief, workspace), log_jacobian
 
     return predict_and_observe
 
 
-def step_seconds(m: int, d: int) -> float:
+def step_for(model: Model) -> Kernel:
+    """Return the ``kalman_step`` of a model's own filter."""
+    return kalman_step(transform_of(model), diffuse.may_open(model), varies(model))
+
+
+def step_seconds(m: int, d: int, is_varying: bool) -> float:
     """Return a rough cost of a step on NumPy, for ``m`` components and ``d`` states."""
-    return 2e-5 + 1e-5 * m + 4e-7 * m * m + 1.5e-6 * (m + 1) * d * d
+    return 2e-5 + 5e-5 * is_varying + 1e-5 * m + 4e-7 * m * m + 1.5e-6 * (m + 1) * d * d
 
 
 def explain_no_density(parameters: str) -> str:
@@ -128,6 +139,19 @@ class KalmanState(NamedTuple):
     start: diffuse.Start
 
 
+class VaryingState(NamedTuple):
+    """A ``KalmanState``, and what its equations are loaded from."""
+
+    transition: matrices.Equation
+    observation: matrices.Equation
+    belief: gaussian.Belief
+    workspace: gaussian.Evidence
+    scalars: Record
+    start: diffuse.Start
+    theta: Array
+    constants: Array
+
+
 @documented(FILTER_ARGUMENTS)
 class Kalman(Filter[KalmanResult]):
     """The exact filter and smoother of a model that has linear-Gaussian ``matrices``.
@@ -135,7 +159,8 @@ class Kalman(Filter[KalmanResult]):
     The observed components of a partly missing row are used. With diffuse states, the likelihood
     is conditional on the first observed values that pin them down. A state that the data leave
     unknown has a mean of NaN and an infinite variance. If the model transforms its
-    observations, as ``Gompertz`` does, the likelihood includes the Jacobian.
+    observations, as ``Gompertz`` does, the likelihood includes the Jacobian. The matrices may
+    vary from row to row, as ``matrices(p, step)``.
 
     References
     ----------
@@ -168,7 +193,8 @@ class Kalman(Filter[KalmanResult]):
     ) -> None:
         super().__init__(model, params, seed=0, backend=backend, max_rows=max_rows)
         require(model, IsLinearGaussian, "Kalman", "ts.filters.Bootstrap works without it.")
-        checked_matrices(model, self._space.named(self._theta))
+        if not varies(model):
+            checked_matrices(model, self._space.named(self._theta))
 
     @documented()
     def smooth(self, y: Any, *, times: Any = None, covariates: Any = None) -> SmootherResult:
@@ -184,37 +210,55 @@ class Kalman(Filter[KalmanResult]):
                 "The data do not pin down any diffuse state, so there is no smoothed law. Give "
                 "more observations, or a proper initial law."
             )
-        system = checked_matrices(self.model, self._space.named(self._theta))
-        unseen, transform = diffuse.unseen(run.state.start), transform_of(self.model)
-        mean, cov, lag_one = smoother.smooth_series(system, transform, data, unseen, run.backend)
+        p, unseen = self._space.named(self._theta), diffuse.unseen(run.state.start)
+        mean, cov, lag_one = smoother.smooth_series(self.model, p, data, unseen, run.backend)
         outcome = Outcome(run.state, *run.trace.table(), forward._position.cursor, run.backend)
         fields = self._fields(outcome, mean, cov)
         return SmootherResult(**fields, lag_one_cov=lag_one.reshape(-1, *fields["cov"].shape[1:]))
 
-    def _init(self, opening: Batch, rng: Rng) -> KalmanState:
+    def _init(self, opening: Batch, rng: Rng) -> KalmanState | VaryingState:
         p = self._space.named(self._theta)
         system = checked_matrices(self.model, p, opening)
         observation = matrices.observation_equation(system)
-        return KalmanState(
+        state = KalmanState(
             matrices.transition_equation(system),
             observation,
             gaussian.new_belief(matrices.initial_law(system)),
             gaussian.new_evidence(*observation.matrix.shape),
             record(loglik=0.0, scalar_state=state_shape(self.model, p, *example(opening)) == ()),
-            diffuse.start_of(system, diffuse.may_open(self.model)),
+            diffuse.start_of(self.model, system),
         )
+        if varies(self.model):
+            return VaryingState(*state, self._theta.copy(), self._space.constants.copy())
+        return state
 
     def _kernel(self, opening: Batch, state: KalmanState) -> Kernel:
-        predict_and_observe = kalman_step(transform_of(self.model), diffuse.may_open(self.model))
-        shapes = shapes_of(state)
+        filter_step = self._filter_step(state)
+        if not varies(self.model):
+            return filter_step
+        load, unpack = loader(self.model), self._space.unpack
+
+        def advance(state: VaryingState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
+            p = unpack(state.theta, state.constants)
+            status: int = load(state.transition, state.observation, p, y, step)
+            if status == OK:
+                status = filter_step(state, y, step, rng, row)
+            return status
+
+        return advance
+
+    def _filter_step(self, state: KalmanState, has_predicted: bool = False) -> Kernel:
+        """Return the kernel for a state that holds this step's equations."""
+        predict_and_observe, shapes = step_for(self.model), shapes_of(state)
 
         def advance(state: KalmanState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
-            transition, observation, belief, workspace, scalars, start = with_shapes(state, shapes)
+            s, stays = with_shapes(state, shapes), has_predicted or step.t == 0
+            belief = s.belief
             log_density, log_jacobian = predict_and_observe(
-                belief, start, transition, observation, y, step.u, step.t == 0, workspace
+                belief, s.start, s.transition, s.observation, y, step, stays, s.workspace
             )
             term = log_density + log_jacobian
-            scalars[0]["loglik"] += term
+            s.scalars[0]["loglik"] += term
             d = len(belief.cov)
             row[0] = term
             for i in range(d):
@@ -238,13 +282,14 @@ class Kalman(Filter[KalmanResult]):
         return 1 + d + 2 * d * d
 
     def _kernel_size(self) -> float:
-        return 0.8 if diffuse.may_open(self.model) else 0.33
+        return (0.8 if diffuse.may_open(self.model) else 0.33) + 0.3 * varies(self.model)
 
     def _numpy_seconds(self, state: KalmanState) -> float:
-        return step_seconds(*state.workspace.matrix.shape)
+        return step_seconds(*state.workspace.matrix.shape, varies(self.model))
 
     def _explain(self, state: KalmanState, status: int) -> str:
-        return explain_no_density(format_values(self.params))
+        parameters = format_values(self.params)
+        return explain_fault(status, parameters) or explain_no_density(parameters)
 
     def _result(self, outcome: Outcome) -> KalmanResult:
         d = len(outcome.state.belief.cov)

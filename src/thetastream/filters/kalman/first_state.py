@@ -24,9 +24,7 @@ class Pinning:
 
     def __call__(self, unknown: Flags, both: Array) -> diffuse.Pins:
         """Return the pins for the transition matrix stacked on the observation matrix."""
-        reached, transition = unknown, both[: len(unknown)]
-        while not reached.all() and (more := transition[:, reached].any(axis=1) & ~reached).any():
-            reached = reached | more
+        reached = _reached(unknown, both[: len(unknown)])
         return self._find(unknown.tobytes(), (both * reached + 0.0).tobytes())
 
     def _from_bytes(self, flags: bytes, values: bytes) -> diffuse.Pins:
@@ -41,6 +39,28 @@ class Pinning:
         return pins._replace(rows=pins.rows + start, start=start)
 
 
+class RowPinning(Pinning):
+    """For matrices that vary, which are stacked by row. It remembers one answer."""
+
+    _latest: tuple[Flags, Array, diffuse.Pins] | None = None
+
+    def __call__(self, unknown: Flags, both: Array) -> diffuse.Pins:
+        d, latest = len(unknown), self._latest
+        both = both * _reached(unknown, both[:, :d].any(axis=0))
+        if latest is None or not all(map(np.array_equal, (unknown, both), latest)):
+            pins = diffuse.pins(unknown, both[:, :d], both[:, d:], self._seen)
+            self._latest = latest = unknown, both, pins
+        return latest[2]
+
+
+def _reached(unknown: Flags, transition: Array) -> Flags:
+    """Return the states that the unknown ones can come to affect."""
+    reached = unknown
+    while not reached.all() and (more := transition[:, reached].any(axis=1) & ~reached).any():
+        reached = reached | more
+    return reached
+
+
 def _stay_diffuse(unknown: Flags, transition: Array) -> bool:
     columns = transition[:, unknown]
     if columns[~unknown].any() or not np.isfinite(columns).all():
@@ -50,6 +70,8 @@ def _stay_diffuse(unknown: Flags, transition: Array) -> bool:
 
 class FirstState:
     """The split of a system's initial law.
+
+    The equations give its natural variances, and ``both`` is what ``pinning`` takes.
 
     Attributes
     ----------
@@ -65,7 +87,12 @@ class FirstState:
     """
 
     def __init__(
-        self, system: Matrices, transition: Equation, observation: Equation, pinning: Pinning
+        self,
+        system: Matrices,
+        transition: Equation,
+        observation: Equation,
+        pinning: Pinning,
+        both: Array,
     ) -> None:
         self._system, self._transition, self._law = system, transition.matrix, initial_law(system)
         self.mean, self.unknown = self._law.mean[:, 0], self._law.diffuse.diagonal() > 0.0
@@ -74,9 +101,7 @@ class FirstState:
         if self.unknown.any():
             self.cov[self.unknown] = self.cov[:, self.unknown] = 0.0
             self.cov += self._law.diffuse * natural
-            self.pins = pinning(
-                self.unknown, np.concatenate([transition.matrix, observation.matrix])
-            )
+            self.pins = pinning(self.unknown, both)
         effects, self.wide = [], list[int]()
         for i in (self.cov.diagonal() > natural).nonzero()[0].tolist():
             if excess := diffuse.narrow(self.cov, i, natural[i], column := np.empty(len(natural))):

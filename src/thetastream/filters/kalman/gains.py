@@ -8,10 +8,12 @@ With ``P = S' S``, one step is a QR decomposition, which needs no covariance to 
 
 While the same components are observed, ``P`` soon stops changing, and one step then stands for the
 rest of that run of rows. The kernel has none of a model's code, so one compilation serves all.
+Where the matrices vary, they come stacked by row, and each row is a run of its own.
 """
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +75,7 @@ class Gains:
     def __init__(
         self, transition: Equation, observation: Equation, cov: Array, runs: Runs, loop: Kernel
     ) -> None:
-        (m, d), n_rows = observation.matrix.shape, int(runs.lengths.sum())
+        (m, d), n_rows = observation.matrix.shape[-2:], int(runs.lengths.sum())
         noises, loadings = _pre_arrays(transition, observation, runs.patterns)
         factors, steps = np.empty((n_rows + 1, m + d, m + d)), np.empty((2, n_rows), np.int64)
         factors[0] = 0.0
@@ -85,8 +87,13 @@ class Gains:
         self.gain, self.cov = factors[:, :m, m:], roots.swapaxes(1, 2).copy() @ roots
         self.sds = np.abs(factors.diagonal(0, 1, 2)[:, :m])
         peaks = np.sqrt(np.maximum.accumulate(self.cov.diagonal(0, 1, 2)))
-        floors = _ROUNDING * (peaks @ np.abs(observation.matrix.T)) * seen
-        is_regular = (self.sds > floors) & (self.sds < np.inf)
+        is_regular = self.sds < np.inf
+        if observation.matrix.ndim == 2:
+            sizes = peaks @ np.abs(observation.matrix.T)
+        else:
+            sizes = np.einsum("ti,tki->tk", peaks, np.abs(observation.matrix))
+            is_regular &= np.isfinite(noises).all(axis=(1, 2))[:, None]
+        is_regular &= self.sds > _ROUNDING * sizes * seen
         self.singular_row = None
         if not is_regular.all():
             self.singular_row = int(self.firsts[is_regular.all(axis=1).argmin()])
@@ -117,8 +124,10 @@ class Gains:
 
 def upper_root(cov: Array) -> Array:
     """Return an upper triangular ``S`` with ``S' S = cov``, or NaN if that is no covariance."""
-    if np.count_nonzero(cov) == np.count_nonzero(cov.diagonal()):
+    if _is_diagonal(cov):
         return np.sqrt(cov)
+    if cov.ndim == 3:
+        return _upper_roots(cov)
     sd = np.sqrt(cov.diagonal())
     if not (np.abs(cov - cov.T) <= 1e-5 * sd[:, None] * sd).all():
         return cov * np.nan
@@ -129,6 +138,27 @@ def upper_root(cov: Array) -> Array:
     return np.asarray(root)
 
 
+def _upper_roots(covs: Array) -> Array:
+    """Take a stack of covariances of any rank at once, by way of their correlations."""
+    sd = np.sqrt(covs.diagonal(0, 1, 2))
+    units, identity = np.where(sd > 0.0, sd, 1.0), np.eye(covs.shape[1])
+    scaled = covs / (units[:, :, None] * units[:, None])
+    is_valid = (np.abs(scaled - scaled.swapaxes(1, 2)) <= 1e-5).all(axis=(1, 2))
+    is_valid &= ((sd > 0.0) | ~covs.any(axis=2)).all(axis=1)
+    scaled = np.where(is_valid[:, None, None] & (identity == 0.0), scaled, identity)
+    try:
+        roots = np.linalg.cholesky(scaled).swapaxes(1, 2)
+    except np.linalg.LinAlgError:
+        sizes, axes = np.linalg.eigh(scaled)
+        is_valid &= sizes[:, 0] >= -1e-8
+        roots = np.linalg.qr(np.sqrt(sizes.clip(0.0))[:, :, None] * axes.swapaxes(1, 2), mode="r")
+    return np.where(is_valid[:, None, None], roots * sd[:, None], np.nan)
+
+
+def _is_diagonal(matrices: Array) -> bool:
+    return bool(np.count_nonzero(matrices) == np.count_nonzero(matrices.diagonal(0, -2, -1)))
+
+
 def _inverses(triangles: Array) -> Array:
     if triangles.shape[1] >= _LARGE:
         return np.array([lapack.dtrtri(triangle)[0] for triangle in triangles])
@@ -137,14 +167,15 @@ def _inverses(triangles: Array) -> Array:
 
 def _pre_arrays(transition: Equation, observation: Equation, seen: Flags) -> tuple[Array, Array]:
     """Return, for each pattern, the triangle of the noises' roots and ``[H' A']``."""
-    m, d = observation.matrix.shape
+    m, d = observation.matrix.shape[-2:]
     noises, loadings = np.zeros((len(seen), m + d, m + d)), np.empty((len(seen), d, m + d))
     noises[:, :m, :m] = root = upper_root(observation.cov)
     noises[:, m:, m:] = upper_root(transition.cov)
-    loadings[:, :, :m], loadings[:, :, m:] = observation.matrix.T, transition.matrix.T
+    loadings[:, :, :m] = observation.matrix.swapaxes(-1, -2)
+    loadings[:, :, m:] = transition.matrix.swapaxes(-1, -2)
     if not seen.all():
         kept, units = root * seen[:, None], np.eye(m) * ~seen[:, None]
-        if np.count_nonzero(root) == np.count_nonzero(root.diagonal()):
+        if _is_diagonal(root):
             noises[:, :m, :m] = kept + units
         else:
             noises[:, :m, :m] = np.linalg.qr(np.concatenate([units, kept], axis=1), mode="r")
@@ -175,16 +206,38 @@ def riccati(
     return n
 
 
+def riccati_by_row(
+    noises: Array, loadings: Array, kinds: Indices, lengths: Indices, factors: Array, steps: Indices
+) -> int:
+    """Do as ``riccati`` does where each row is a run, with far less overhead on NumPy."""
+    steps[0], steps[1] = kinds, 1
+    if noises.shape[1] == 2:
+        numbers = np.concatenate([noises.diagonal(0, 1, 2), loadings[:, 0]], axis=1)
+        _rotate_floats(numbers.tolist(), factors)
+    else:
+        columns = np.ascontiguousarray(noises.swapaxes(1, 2)).swapaxes(1, 2)
+        _reflect(zip(columns, loadings.swapaxes(1, 2)), loadings.shape[1], factors)
+    return len(kinds)
+
+
 def _rotate(noise: Array, loading: Array, factors: Array) -> None:
     """Write each factor but the first from the one before it."""
     if len(noise) == 2:
-        _rotate_floats(noise, loading, factors)
+        numbers = [*noise.diagonal().tolist(), *loading[0].tolist()]
+        _rotate_floats([numbers] * (len(factors) - 1), factors)
     elif min(len(noise), len(factors)) < _LARGE or not _factor_squares(noise, loading, factors):
-        m, block = loading.shape[1] - len(loading), min(len(noise), 8)
-        root, noise, across = factors[0, m:, m:], np.asfortranarray(noise), loading.T
-        for i in range(1, len(factors)):
-            factors[i] = factor = lapack.dtpqrt(0, block, noise, across.dot(root.T).T, 0, 1)[0]
-            root = factor[m:, m:]
+        _reflect(
+            [(np.asfortranarray(noise), loading.T)] * (len(factors) - 1), len(loading), factors
+        )
+
+
+def _reflect(steps: Iterable[tuple[Array, Array]], d: int, factors: Array) -> None:
+    """Take each step by LAPACK, given its noise in column order and its loading transposed."""
+    m, block = factors.shape[1] - d, min(factors.shape[1], 8)
+    root = factors[0, m:, m:]
+    for i, (noise, across) in enumerate(steps, 1):
+        factors[i] = factor = lapack.dtpqrt(0, block, noise, across.dot(root.T).T, 0, 1)[0]
+        root = factor[m:, m:]
 
 
 def _factor_squares(noise: Array, loading: Array, factors: Array) -> bool:
@@ -207,11 +260,10 @@ def _factor_squares(noise: Array, loading: Array, factors: Array) -> bool:
     return are_sound(factors[1:])
 
 
-def _rotate_floats(noise: Array, loading: Array, factors: Array) -> None:
+def _rotate_floats(steps: Iterable[list[float]], factors: Array) -> None:
     """For one state and one component, LAPACK's call would cost ten times the arithmetic."""
-    (r, _), (_, q) = noise.tolist()
-    (h, a), root, entries = loading[0].tolist(), factors.item(0, 1, 1), []
-    for _ in range(1, len(factors)):
+    root, entries = factors.item(0, 1, 1), []
+    for r, q, h, a in steps:
         sd = math.hypot(r, root * h)
         cos, sin = (r / sd, root * h / sd) if sd else (1.0, 0.0)
         gain, root = sin * root * a, math.hypot(q, cos * root * a)

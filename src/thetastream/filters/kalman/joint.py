@@ -8,6 +8,7 @@ With the law ``N(m, L L')``, and ``e`` standard normal:
 4. Condition ``e`` on ``y`` as the Kalman filter would, and map the result back through ``L``.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,9 +34,10 @@ from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.moments import HasMoments, check_moments, moments_of, state_shape
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import Step, function, has
+from thetastream.models.protocols import Step, has, varies
 from thetastream.models.substeps import before_lead, count_substeps, stepping, substep
 from thetastream.models.uneven import check_gaps
+from thetastream.models.varying import checked_step, equations_of, explain_fault, fault_in
 from thetastream.numerics.arrays import assign, element, is_missing
 from thetastream.numerics.linalg import multiply, ridge_cholesky
 from thetastream.numerics.state import Record, copied, record
@@ -85,7 +87,7 @@ def new_joint(
         system = checked_matrices(model, p, data)
         # Free parameters learn nothing while the start is open, and a wide one may never close.
         law = matrices.initial_law(system)
-        start = diffuse.start_of(system, diffuse.may_open(model), wide=not f)
+        start = diffuse.start_of(model, system, wide=not f)
         d, scalar = len(law.cov), state_shape(model, p, *example(data)) == ()
     if not all(-d <= row < d for row in plan.accumulators):
         raise ModelError(f"{space.owner}.accumulators names a row beyond its {d} states.")
@@ -117,10 +119,16 @@ def joint_step(model: Model, state: Joint) -> Kernel:
     transform = transform_of(model)
     # A start that has closed never opens again, and the exact step is never called.
     exact = _exact(model, space.unpack) if state.start.counts[diffuse.OPEN] else _unused
+    is_varying = varies(model) and not has(model, HasMoments)
+    find_fault = _fault_finder(model, space.unpack) if is_varying else _unused
 
     def advance(joint: Joint, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
         s, observed = joint.scalars[0], not is_missing(y)
         term = 0.0
+        if is_varying:
+            fault: int = find_fault(joint, y, step)
+            if fault:
+                return fault
         if joint.start.counts[diffuse.OPEN]:
             term = exact(joint, y, step)
         else:
@@ -179,7 +187,13 @@ class JointLaw(NormalLaw):
             return
         advance, own = joint_step(model, joint), moments_of(model, self.shape == ())
         observe = _linearized(own.observation, ParameterSpace(model).unpack)
+        p, sizes = (
+            ParameterSpace(model).named(self.theta),
+            (len(joint.opening.cov), math.prod(request.shape)),
+        )
         for step in request.steps:
+            if varies(model) and not has(model, HasMoments):
+                checked_step(model, p, step, True, sizes)
             _forget(joint)
             advance(joint, np.nan, step, None, np.empty(0))
             mean, slopes, cov = observe(joint, step)[1]
@@ -267,18 +281,16 @@ def _reset(joint: Joint) -> None:
 
 def _exact(model: Model, unpack: Kernel) -> Kernel:
     """Return Kalman's own step, at the parameters' mean: no points can span a diffuse law."""
-    system = function(model, "matrices")
-    predict_and_observe = kalman_step(transform_of(model), True)
+    equations = equations_of(model)
+    predict_and_observe = kalman_step(transform_of(model), True, varies(model))
 
     def exact(joint: Joint, y: Numeric, step: Step) -> float:
         belief, d = joint.opening, len(joint.opening.cov)
         theta = parameters_at(joint.mean, joint.particle_params)
-        now = system(unpack(theta, joint.particle_params.constants))
-        transition = matrices.transition_equation(now)
-        observation = matrices.observation_equation(now)
+        transition, observation = equations(unpack(theta, joint.particle_params.constants), step)
         workspace = gaussian.new_evidence(len(observation.matrix), d)
         log_density, log_jacobian = predict_and_observe(
-            belief, joint.start, transition, observation, y, step.u, step.t == 0, workspace
+            belief, joint.start, transition, observation, y, step, step.t == 0, workspace
         )
         for i in range(d):
             joint.mean[i] = belief.mean[i, 0]
@@ -288,8 +300,19 @@ def _exact(model: Model, unpack: Kernel) -> Kernel:
     return exact
 
 
-def _unused(joint: Joint, y: Numeric, step: Step) -> float:
-    return 0.0
+def _fault_finder(model: Model, unpack: Kernel) -> Kernel:
+    equations = equations_of(model)
+
+    def find_fault(joint: Joint, y: Numeric, step: Step) -> int:
+        theta = parameters_at(joint.mean, joint.particle_params)
+        transition, observation = equations(unpack(theta, joint.particle_params.constants), step)
+        return fault_in(transition, observation, len(joint.opening.cov), y, step)
+
+    return find_fault
+
+
+def _unused(joint: Joint, y: Numeric, step: Step) -> int:
+    return 0
 
 
 def numpy_seconds(joint: Joint) -> float:
@@ -297,9 +320,9 @@ def numpy_seconds(joint: Joint) -> float:
     return 1e-4 * (1 + len(joint.mean)) * (1 + len(joint.drift))
 
 
-def explain_divergence(parameters: str) -> str:
+def explain_failure(status: int, parameters: str) -> str:
     """Say why a step has failed."""
-    return (
+    return explain_fault(status, parameters) or (
         f"its mean or variance is no longer finite, or its predictive variance is not positive, "
         f"under {parameters}. A Gaussian approximation can diverge: check that observation and "
         "the model's moments, or use a particle method."

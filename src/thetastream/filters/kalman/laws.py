@@ -1,5 +1,6 @@
 """The normal laws that the Kalman filters hold, and their forecasts."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ import numpy as np
 from thetastream._types import Array, Rng
 from thetastream.backend.forms import short_loops
 from thetastream.filters.kalman import diffuse, gaussian
-from thetastream.models import matrices
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import TransformsObservations, function, has
+from thetastream.models.protocols import TransformsObservations, has, varies
+from thetastream.models.step import arriving, departing
+from thetastream.models.varying import checked_step, equations_of
 from thetastream.numerics.linalg import square_root
 from thetastream.numerics.state import copied
 from thetastream.streaming.laws import Ahead, Request, State, StateLaw, Unknown, Weighted
@@ -35,7 +37,7 @@ def belief_moments(belief: gaussian.Belief, shape: tuple[int, ...]) -> State:
 
 
 class NormalLaw(StateLaw):
-    """A normal law. Forecasts are simulated for transformed data, and for uneven steps."""
+    """A normal law. Forecasts are simulated for transformed data, and gaps it cannot follow."""
 
     @abstractmethod
     def _normal_ahead(self, request: Request) -> Iterable[Ahead]:
@@ -46,7 +48,8 @@ class NormalLaw(StateLaw):
         """Return parameters, and ``(d, n)`` draws of the state that go with them."""
 
     def _stays_normal(self, request: Request) -> bool:
-        return request.is_even and not has(request.model, TransformsObservations)
+        follows_time = request.is_even or varies(request.model)
+        return follows_time and not has(request.model, TransformsObservations)
 
     def kind(self, request: Request) -> str:
         return "KalmanForecast" if self._stays_normal(request) else super().kind(request)
@@ -76,17 +79,20 @@ class KalmanLaw(NormalLaw):
 
     def _normal_ahead(self, request: Request) -> Iterable[Ahead]:
         model, (belief, start) = request.model, copied((self.belief, self.start))
-        system = function(model, "matrices")(ParameterSpace(model).named(self.theta))
-        transition = matrices.transition_equation(system)
-        observation = matrices.observation_equation(system)
-        for step in request.steps:
+        p, equations = ParameterSpace(model).named(self.theta), equations_of(model)
+        is_varying, m = varies(model), math.prod(request.shape)
+        for i, step in enumerate(request.steps):
+            if is_varying:
+                checked_step(model, p, step, True, (len(belief.cov), m))
+            if is_varying or i == 0:
+                transition, observation = equations(p, step)
             if start.counts[diffuse.OPEN]:
-                diffuse.predict(start, transition, step.u, False)
+                diffuse.predict(start, transition, departing(step).u, False)
                 diffuse.report(start, belief)
             else:
-                gaussian.predict(belief, transition, step.u)
-            out = np.empty((2, len(observation.matrix)))
-            diffuse.predictive_moments(start, belief, observation, step.u, out.ravel())
+                gaussian.predict(belief, transition, departing(step).u)
+            out = np.empty((2, m))
+            diffuse.predictive_moments(start, belief, observation, arriving(step).u, out.ravel())
             yield Ahead.normal(out[0], out[1], belief_moments(belief, self.state_shape), request)
 
     def _sample(self, rng: Rng, n: int) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ class GaussianFilter(Filter[KalmanResult]):
         return joint.numpy_seconds(state)
 
     def _explain(self, state: Joint, status: int) -> str:
-        return joint.explain_divergence(format_values(self.params))
+        return joint.explain_failure(status, format_values(self.params))
 
     def _result(self, outcome: Outcome) -> KalmanResult:
         rows, s, d = outcome.rows, outcome.state.scalars[0], len(outcome.state.mean)

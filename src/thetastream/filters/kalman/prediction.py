@@ -6,10 +6,9 @@ import numpy as np
 
 from thetastream._types import Array, Kernel, Numeric, Rng
 from thetastream.backend.forms import short_loops
-from thetastream.data.batch import Batch
 from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import Kalman, KalmanResult, KalmanState
-from thetastream.models.protocols import Step
+from thetastream.models.step import Step, arriving, departing
 from thetastream.streaming.algorithm import Outcome
 
 short_loops(__name__)
@@ -29,19 +28,18 @@ class Predictions(KalmanResult):
 class Predictor(Kalman):
     """A Kalman filter whose rows end with the moments that it predicted for the observation."""
 
-    def _kernel(self, opening: Batch, state: KalmanState) -> Kernel:
-        plain, width = super()._kernel(opening, state), super()._row_width(state)
+    def _filter_step(self, state: KalmanState, has_predicted: bool = False) -> Kernel:
+        observe, width = super()._filter_step(state, True), super()._row_width(state)
 
         def advance(state: KalmanState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
             if state.start.counts[diffuse.OPEN]:
-                diffuse.predict(state.start, state.transition, step.u, step.t == 0)
+                diffuse.predict(state.start, state.transition, departing(step).u, step.t == 0)
             elif step.t > 0:
-                gaussian.predict(state.belief, state.transition, step.u)
+                gaussian.predict(state.belief, state.transition, departing(step).u)
             diffuse.predictive_moments(
-                state.start, state.belief, state.observation, step.u, row[width:]
+                state.start, state.belief, state.observation, arriving(step).u, row[width:]
             )
-            # At position 0 the filter observes without predicting.
-            status: int = plain(state, y, Step(0, step.dt, step.u, step.time), rng, row)
+            status: int = observe(state, y, step, rng, row)
             return status
 
         return advance

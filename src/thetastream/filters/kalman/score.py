@@ -23,13 +23,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from thetastream._types import Array, Flags, Kernel
+from thetastream._types import Array, Flags, Kernel, Params
 from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
 from thetastream.filters.kalman.filter import explain_no_density
 from thetastream.filters.kalman.first_state import FirstState, Pinning
 from thetastream.filters.kalman.gains import Gains, riccati, runs_of
-from thetastream.filters.kalman.system import checked_matrices, transform_of
+from thetastream.filters.kalman.system import checked_matrices, step_of, transform_of
 from thetastream.filters.score import Refusal, Score, Scorer, failure_at
 from thetastream.models.base import Model
 from thetastream.models.matrices import (
@@ -40,7 +40,8 @@ from thetastream.models.matrices import (
     transition_equation,
 )
 from thetastream.models.parameters import ParameterSpace, format_values
-from thetastream.models.protocols import TransformsObservations, function, has
+from thetastream.models.protocols import TransformsObservations, has
+from thetastream.models.varying import first_system_of
 from thetastream.numerics.linalg import LOG_2PI
 from thetastream.numerics.recurrences import Recurrence
 
@@ -56,7 +57,7 @@ _OTHER_FIELDS = [
 _GONE, _RIDGE = 1e-9, 1e-10
 # The least distinctness for a likelihood, whose error is rounding over its root, and for the
 # derivatives for ``Z``, whose error is rounding over itself.
-_DISTINCT, _WELL_DISTINCT = 1e-16, 1e-10
+_DISTINCT, WELL_DISTINCT = 1e-16, 1e-10
 
 
 class KalmanScorer(Scorer):
@@ -66,7 +67,7 @@ class KalmanScorer(Scorer):
 
     def __init__(self, model: Model, data: Batch) -> None:
         self.model, self.data, self._space = model, data, ParameterSpace(model)
-        self._matrices = function(model, "matrices")
+        self._matrices, self._step = first_system_of(model), step_of(model, data, 0)
         y, self._log_jacobians = data.y.copy(), np.zeros(data.size)
         if has(model, TransformsObservations):
             transform = transform_of(model)
@@ -86,14 +87,15 @@ class KalmanScorer(Scorer):
         """Return about how many numbers a pass holds, if ``P`` settles as it usually does."""
         n_rows, m = self._y.shape
         with np.errstate(all="ignore"):
-            system = self._matrices(self._space.named(theta))
+            system = self._first_system(self._space.named(theta))
         d, n_steps = len(as_matrix(system.transition)), np.minimum(self._runs.lengths, 500).sum()
         n_series = 1 + (d if system.diffuse is None else int(np.count_nonzero(system.diffuse)))
         return int(7 * n_steps * (m + d) ** 2 + n_rows * (7 * d * d + 5 * n_series * (m + d)))
 
     def numpy_seconds(self, theta: Array, k: int) -> float:
         with np.errstate(all="ignore"):
-            gains = self._covariances(self._matrices(self._space.named(theta)))[-1]
+            p = self._space.named(theta)
+            gains = self._covariances(p, self._first_system(p))[-1]
         # One state needs no call of LAPACK, and with many the call is no longer the cost.
         each = 4e-6 if 2 < sum(gains.gain.shape[1:]) < 12 else 5e-7
         return each * len(gains.counts) + 8e-6 * len(self._runs.kinds)
@@ -115,10 +117,10 @@ class KalmanScorer(Scorer):
         like: Any = None,
     ) -> Score | Refusal:
         with np.errstate(all="ignore"):
-            system = self._matrices(p := self._space.named(thetas[0]))
-            transition, observation, first, gains = self._covariances(system)
+            system = self._first_system(p := self._space.named(thetas[0]))
+            transition, observation, first, gains = self._covariances(p, system)
             if gains.singular_row is None:
-                filtered = _Filtered(self._y, self.data, transition, observation, first, gains)
+                filtered = Filtered(self._y, self.data, transition, observation, first, gains)
                 if filtered.distinctness < _DISTINCT or (
                     first.pins and np.isnan(first.pins.log_determinant)
                 ):
@@ -126,9 +128,9 @@ class KalmanScorer(Scorer):
                 own, is_counted = self._row_terms(filtered, first, gains)
                 loglik = float(own.sum()) + filtered.correction
             if gains.singular_row is not None or not np.isfinite(loglik):
-                checked_matrices(self.model, p)
                 row = gains.singular_row
                 row = int(np.isfinite(filtered.squares).argmin()) if row is None else row
+                self._refuse(p, row)
                 parameters = format_values(self._space.mapping(thetas[0]))
                 raise failure_at(self.data, row, explain_no_density(parameters))
             changes = self._changes(system, filtered, first, thetas[1:])
@@ -139,13 +141,24 @@ class KalmanScorer(Scorer):
                 own = filtered.own_terms(self._log_jacobians * is_counted)
         return Score(loglik, changes, highest, own if terms else np.empty(0))
 
-    def _covariances(self, system: Matrices) -> tuple[Equation, Equation, FirstState, Gains]:
+    def _first_system(self, p: Params) -> Matrices:
+        system: Matrices = self._matrices(p, self._step)
+        return system
+
+    def _refuse(self, p: Params, row: int) -> None:
+        """Raise, if invalid matrices are why a pass has stopped at this row."""
+        checked_matrices(self.model, p, self.data)
+
+    def _covariances(
+        self, p: Params, system: Matrices
+    ) -> tuple[Equation, Equation, FirstState, Gains]:
         equations = transition_equation(system), observation_equation(system)
-        first = FirstState(system, *equations, self._pinning)
+        both = np.concatenate([equation.matrix for equation in equations])
+        first = FirstState(system, *equations, self._pinning, both)
         return *equations, first, Gains(*equations, first.cov, self._runs, self._loop)
 
     def _row_terms(
-        self, filtered: "_Filtered", first: FirstState, gains: Gains
+        self, filtered: "Filtered", first: FirstState, gains: Gains
     ) -> tuple[Array, Flags]:
         """Return each row's log density given δ, and whether it does more than pin δ down."""
         counts = self._n_seen
@@ -155,7 +168,7 @@ class KalmanScorer(Scorer):
         return own + self._log_jacobians * (counts > 0), counts > 0
 
     def _changes(
-        self, system: Matrices, filtered: "_Filtered", first: FirstState, thetas: Array
+        self, system: Matrices, filtered: "Filtered", first: FirstState, thetas: Array
     ) -> Array | Refusal:
         """Take step 5. The entries of ``A`` and ``H`` come first, since they decide the pins."""
         if not len(thetas):
@@ -165,28 +178,37 @@ class KalmanScorer(Scorer):
         size = d * (d + self._y.shape[1])
         others = np.empty((len(thetas), len(centre)))
         for theta, entries in zip(thetas, others):
-            np.concatenate(pick(self._matrices(self._space.named(theta))), axis=None, out=entries)
+            np.concatenate(
+                pick(self._first_system(self._space.named(theta))), axis=None, out=entries
+            )
         differences = others - centre
         moving = differences[:, :size].any(axis=1).nonzero()[0]
-        if len(moving) and filtered.distinctness < _WELL_DISTINCT:
+        if len(moving) and filtered.distinctness < WELL_DISTINCT:
             return Refusal.ILL_CONDITIONED
         gradient = filtered.gradient(has_matrices=len(moving) > 0)
         changes: Array = differences @ np.concatenate(pick(gradient), axis=None)
-        if first.pins is not None:
-            for i in moving:
-                pins = self._pinning(first.unknown, others[i, :size].reshape(-1, d))
-                # Where other values pin the states down, the likelihood has a jump.
-                if pins.start == first.pins.start and np.array_equal(pins[:2], first.pins[:2]):
-                    changes[i] += pins.log_determinant - first.pins.log_determinant
+        for i in moving:
+            changes[i] += self._change_of_pins(first, others[i, :size].reshape(-1, d))
         return changes
 
+    def _change_of_pins(self, first: FirstState, both: Array) -> float:
+        """Return the change in the pins' term, for another ``A`` stacked on another ``H``."""
+        if first.pins is None:
+            return 0.0
+        pins = self._pinning(first.unknown, both)
+        # Where other values pin the states down, the likelihood has a jump.
+        is_same = pins.start == first.pins.start and np.array_equal(pins[:2], first.pins[:2])
+        return pins.log_determinant - first.pins.log_determinant if is_same else 0.0
 
-class _Filtered:
+
+class Filtered:
     """Step 2, and the rest on demand. Series are ``(c, T, size)``, with the data's own last.
 
     Before it comes one for each direction in which δ is uncertain, of one standard deviation. A sum
     of products over that axis is then an expectation over δ. ``distinctness`` is the least share of
     an effect's sum of squares that the effects before it do not explain.
+
+    Equations that vary are stacked by row, each observation with the transition that leaves it.
     """
 
     def __init__(
@@ -198,12 +220,13 @@ class _Filtered:
         first: FirstState,
         gains: Gains,
     ) -> None:
-        self._first, self._gains, self._u = first, gains, data.covariates
-        self._both = np.concatenate([observation.matrix, transition.matrix])
-        self._loadings = observation.matrix.T @ gains.whitener
-        closed_loop = transition.matrix.T - self._loadings @ gains.gain
+        self._first, self._gains, self._data = first, gains, data
+        self.equations = transition, observation
+        self._both = np.concatenate([observation.matrix, transition.matrix], axis=-2)
+        self._loadings = observation.matrix.swapaxes(-1, -2) @ gains.whitener
+        closed_loop = transition.matrix.swapaxes(-1, -2) - self._loadings @ gains.gain
         self._recurrence = Recurrence(gains.by_row(closed_loop), len(first.effects) + 1)
-        white = gains.apply((y - _shifts(observation, self._u))[None], gains.whitener)
+        white = gains.apply((y - _shifts(observation, data.arrivals))[None], gains.whitener)
         q, d = first.effects.shape
         inputs = np.empty((q + 1, len(y), d))
         inputs[:q], n_wide = _TINY * first.effects[:, None], len(first.wide)
@@ -211,7 +234,8 @@ class _Filtered:
         if first.pins is not None:
             inputs[n_wide:q, first.pins.start] = first.effects[n_wide:]
         inputs[q, 0] = first.mean
-        inputs[q, 1:] = gains.apply(white, gains.gain)[0, :-1] + _shifts(transition, self._u[1:])
+        shifts = _shifts(transition, data.departures[1:])
+        inputs[q, 1:] = gains.apply(white, gains.gain)[0, :-1] + shifts
         self._states = self._recurrence.forward(inputs)
         self._errors = gains.apply(self._states, -self._loadings)
         self._errors[q] += white[0]
@@ -236,11 +260,15 @@ class _Filtered:
         if first.pins is not None:  # the likelihood is conditional on those values
             self.correction += first.pins.log_determinant
 
-    def gradient(self, has_matrices: bool) -> Matrices:
-        """Take steps 3 and 4. Unless ``has_matrices``, the derivatives for ``Z`` are not wanted."""
+    def derivatives(self, has_matrices: bool) -> tuple[Array, Array, Array, Matrices]:
+        """Take steps 3 and 4. Unless ``has_matrices``, the derivatives for ``Z`` are not wanted.
+
+        Returns those for ``Z``, twice those for ``W``, each row's for the offsets, and those that
+        pass through the initial law. The first two are by row too, if the equations are.
+        """
         gains, errors, loadings = self._gains, self._errors, self._loadings
         c, n_rows, m = errors.shape
-        d, across = len(self._both) - m, loadings.swapaxes(1, 2)
+        d, across = self._both.shape[-1], loadings.swapaxes(1, 2)
         scores = self._recurrence.backward(gains.apply(errors, across))
         information = self._recurrence.backward_squares(gains.by_row(loadings @ across))
 
@@ -256,27 +284,34 @@ class _Filtered:
         mix[:, :, :m], mix[:, :, m:] = -(gains.whitener @ gains.gain).swapaxes(1, 2), np.eye(d)
         weighted, counted = later @ mix, whitener * gains.counts[:, None, None]
 
-        for_cov = _products(noises, noises) - _products(mix, weighted)
-        for_cov[:m, :m] -= _products(counted, whitener)
-        for_matrix = np.zeros((m + d, d))
+        is_varying = self._both.ndim == 3
+        of_series, of_steps = (_by_row, _by_step) if is_varying else (_products, _products)
+        for_cov = of_series(noises, noises) - of_steps(mix, weighted)
+        for_cov[..., :m, :m] -= of_steps(counted, whitener)
+        for_matrix = np.zeros(self._both.shape)
         if has_matrices:
             predicted = (self._coefficients @ self._states.reshape(c, -1)).reshape(scores.shape)
-            closed_loop = (mix.reshape(-1, m + d) @ self._both).reshape(later.shape)
-            for_matrix += _products(noises, predicted + gains.apply(scores, gains.cov))
-            for_matrix -= _products(weighted, closed_loop @ gains.cov)
-            for_matrix[:m] -= _products(counted, across @ gains.cov)
-        own = noises[-1]
-        for_offset = own.sum(axis=0)
+            stacked = mix if is_varying else mix.reshape(-1, m + d)
+            closed_loop = (stacked @ self._both).reshape(later.shape)
+            for_matrix += of_series(noises, predicted + gains.apply(scores, gains.cov))
+            for_matrix -= of_steps(weighted, closed_loop @ gains.cov)
+            for_matrix[..., :m, :] -= of_steps(counted, across @ gains.cov)
         start = self._first.gradient(scores[:, 0], information[0], self._coefficients)
+        return for_matrix, for_cov, noises[-1], start
+
+    def gradient(self, has_matrices: bool) -> Matrices:
+        """Return the ``derivatives`` for each of the matrices, if those do not vary."""
+        for_matrix, for_cov, own, start = self.derivatives(has_matrices)
+        for_offset, m = own.sum(axis=0), self._errors.shape[2]
         return start._replace(
             transition=start.transition + for_matrix[m:],
             transition_cov=start.transition_cov + 0.5 * for_cov[m:, m:],
             transition_offset=start.transition_offset + for_offset[m:],
-            transition_input=own[:-1, m:].T @ self._u[1:],
+            transition_input=own[:-1, m:].T @ self._data.departures[1:],
             observation=for_matrix[:m],
             observation_cov=0.5 * for_cov[:m, :m],
             observation_offset=for_offset[:m],
-            observation_input=own[:, :m].T @ self._u,
+            observation_input=own[:, :m].T @ self._data.arrivals,
         )
 
     def own_terms(self, log_jacobians: Array) -> Array:
@@ -311,6 +346,8 @@ class _Filtered:
 
 
 def _shifts(equation: Equation, u: Array) -> Array:
+    if equation.offset.ndim == 3:
+        return equation.offset[: len(u), :, 0]
     offset = equation.offset[:, 0]
     return offset + u @ equation.input.T if equation.input.size else offset
 
@@ -318,3 +355,13 @@ def _shifts(equation: Equation, u: Array) -> Array:
 def _products(a: Array, b: Array) -> Array:
     """Return the sum of the outer products of the rows of two stacks of matrices."""
     return a.reshape(-1, a.shape[2]).T @ b.reshape(-1, b.shape[2])
+
+
+def _by_step(a: Array, b: Array) -> Array:
+    """Return ``_products`` for each pair of matrices apart."""
+    return a.swapaxes(1, 2) @ b
+
+
+def _by_row(a: Array, b: Array) -> Array:
+    """Return ``_products`` of two sets of series, for each of their rows apart."""
+    return _by_step(a.swapaxes(0, 1), b.swapaxes(0, 1))

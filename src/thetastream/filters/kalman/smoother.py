@@ -19,22 +19,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from thetastream._types import Array, Backend, Flags, Kernel
+from thetastream._types import Array, Backend, Flags, Kernel, Params
 from thetastream.backend.forms import short_loops
 from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
 from thetastream.errors import NotEnoughDataError
 from thetastream.filters.kalman import gaussian
 from thetastream.filters.kalman.diffuse import HELD, new_start, with_unknown
+from thetastream.filters.kalman.system import checked_matrices, equation_of, transform_of
+from thetastream.filters.kalman.tables import Tables, typical
+from thetastream.models.base import Model
 from thetastream.models.matrices import (
     Equation,
     InitialLaw,
-    Matrices,
     initial_law,
     observation_equation,
     shift,
     transition_equation,
 )
+from thetastream.models.protocols import varies
+from thetastream.models.step import Step, arriving, departing
 from thetastream.numerics.arrays import as_rows, assign, is_missing
 from thetastream.numerics.linalg import (
     add_outer,
@@ -103,15 +107,27 @@ def forward_pass(transform: Kernel) -> Kernel:
         evidence = gaussian.Evidence(np.empty((m, c)), np.empty((m, d)), np.empty((m, m)))
         work = np.empty((2, c + 2 * d))
         for t in range(first, stop):
-            frame = sweep.frames[t]
+            frame, step = sweep.frames[t], Step(t, 1.0, covariates[t], 0.0)
             if t > 0:
-                predict(frame, sweep.frames[t - 1, :d], transition, noise, covariates[t])
+                predict(frame, sweep.frames[t - 1, :d], transition, noise, departing(step).u)
             if not is_missing(y[t]):
-                gaussian.fill_evidence(evidence, observation, transform(y[t])[0], covariates[t])
+                gaussian.fill_evidence(evidence, observation, transform(y[t])[0], arriving(step).u)
                 condition(frame, evidence, sweep.errors[:, c + t * m :], work)
             triangularize(frame[:, c:])
 
     return forward
+
+
+def _by_row(forward: Kernel) -> Kernel:
+    """Return a forward pass that takes each row's equations from stacks of them."""
+
+    def each_row(
+        first: int, stop: int, sweep: Sweep, moves: Equation, sights: Equation, y: Array, u: Array
+    ) -> None:
+        for t in range(first, stop):
+            forward(t, t + 1, sweep, equation_of(moves, t), equation_of(sights, t), y, u)
+
+    return each_row
 
 
 def predict(frame: Array, before: Array, transition: Equation, noise: Array, u: Array) -> None:
@@ -191,23 +207,27 @@ def _substitute(frame: Array, later: Array, out: Array) -> None:
 
 
 def smooth_series(
-    system: Matrices, transform: Kernel, data: Batch, unseen: Array, backend: Backend
+    model: Model, p: Params, data: Batch, unseen: Array, backend: Backend
 ) -> tuple[Array, Array, Array]:
     """Return each state's mean and covariance, and its successor's covariance with it.
 
     ``unseen`` has a row for each direction of the first state that the data leave unknown.
     """
-    transition, observation = transition_equation(system), observation_equation(system)
-    law, d, n = initial_law(system), len(transition.cov), data.size
+    system, forward = checked_matrices(model, p, data), forward_pass(transform_of(model))
+    equations = usual = transition_equation(system), observation_equation(system)
+    if varies(model):
+        equations = Tables(model, data)(p)
+        usual, forward = typical(*equations), _by_row(forward)
+    law, d, n = initial_law(system), len(usual[0].cov), data.size
     free = np.diag(law.diffuse) > 0
     if len(unseen):  # any value of one state for each will do, so take zero
         unseen = unseen / np.abs(unseen).max(axis=1, keepdims=True)
         order = scipy.linalg.qr(unseen, mode="r", pivoting=True, check_finite=False)[1]
         free[order[: len(unseen)]] = False
-    sweep = sweep_from(law, transition, observation, free, n)
+    sweep = sweep_from(law, *usual, free, n)
     rows = (np.array(part, order="C") for part in (data.y, data.covariates))
     chunks = [(first, min(first + _CHUNK, n)) for first in range(0, n, _CHUNK)]
-    _run(forward_pass(transform), chunks, (sweep, transition, observation, *rows), backend)
+    _run(forward, chunks, (sweep, *equations, *rows), backend)
     mean, cov, lag_one = np.zeros((n, d, 1)), np.zeros((n, d, d)), np.zeros((n, d, d))
     with np.errstate(all="ignore"):
         resolve(sweep)
@@ -219,7 +239,7 @@ def smooth_series(
         )
     if not len(unseen):
         return mean[:, :, 0], cov, lag_one[:-1]
-    reach = _reach(unseen.T, transition.matrix, n)
+    reach = _reach(unseen.T, np.broadcast_to(equations[0].matrix, (n, d, d)))
     across = reach[1:] @ reach[:-1].transpose(0, 2, 1)
     return (
         *with_unknown(mean[:, :, 0], cov, reach @ reach.transpose(0, 2, 1)),
@@ -235,11 +255,12 @@ def _run(
         run(first, stop, *arguments)
 
 
-def _reach(directions: Array, matrix: Array, n: int) -> Array:
-    """Return where the first state's directions, as columns, lead at each of ``n`` rows."""
-    reach = np.empty((n, *directions.shape))
-    for t in range(n):
+def _reach(directions: Array, transitions: Array) -> Array:
+    """Return where the first state's directions, as columns, lead by each row's transition."""
+    reach = np.empty((len(transitions), *directions.shape))
+    for t, matrix in enumerate(transitions):
+        if t > 0:
+            directions = matrix @ directions
+            directions /= np.maximum(np.abs(directions).max(axis=0), 1.0)
         reach[t] = np.where(np.abs(directions) > 1e-9, directions, 0.0)
-        directions = matrix @ directions
-        directions /= np.maximum(np.abs(directions).max(axis=0), 1.0)
     return reach

@@ -227,7 +227,8 @@ def _call(
         sums = [weight * part for weight, part in zip(weights, examples.statistics, strict=True)]
         given["s"] = Statistics._make([*sums, *(3.0 * weight for weight in weights)])
         given["free"] = space.unpack_flags(np.arange(len(space.names)) != i // 2 - 1)
-    return getattr(model, name)(*(given[argument] for argument in ARGUMENTS[name]))
+    names = ARGUMENTS[name] + ["step"] * (name == "matrices" and protocols.varies(model))
+    return getattr(model, name)(*(given[argument] for argument in names))
 
 
 def _flat(value: Any) -> Array:

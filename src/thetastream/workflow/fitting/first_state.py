@@ -16,9 +16,11 @@ from thetastream.errors import FilterError, NotEnoughDataError
 from thetastream.estimators.mle.curvature import calibrated
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
+from thetastream.filters.kalman.system import step_of
 from thetastream.models.matrices import initial_law
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.protocols import IsLinearGaussian, function, has
+from thetastream.models.varying import first_system_of
 from thetastream.numerics.newton import newton_step
 from thetastream.numerics.seeding import generator
 from thetastream.parallel.workers import Workers
@@ -61,7 +63,7 @@ def _is_assumed(plan: Plan, start: Start, theta: Array) -> bool:
     """Tell whether the first state is neither diffuse nor stationary, as far as can be told."""
     model, space = plan.model, ParameterSpace(plan.model)
     if has(model, IsLinearGaussian):
-        system = function(model, "matrices")(space.named(theta))
+        system = first_system_of(model)(space.named(theta), step_of(model, plan.data, 0))
         law = initial_law(system)
         invariant = initial_law(system._replace(initial_mean=None, initial_cov=None))
         is_invariant = all(np.allclose(a, b, rtol=1e-6, atol=0.0) for a, b in zip(law, invariant))

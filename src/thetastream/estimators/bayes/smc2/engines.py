@@ -119,10 +119,9 @@ class KalmanEngine(Engine):
             except ModelError as error:
                 errors.append(error)
                 continue
-            may_open = diffuse.may_open(self.model)
-            diffuse.start_of(system, may_open)  # refuses a start that is diffuse only at times
+            diffuse.start_of(self.model, system)  # refuses a start that is diffuse only at times
             shape = state_shape(self.model, p, *example(data))
-            return shape, kalman.blank_members(system, 1, may_open)
+            return shape, kalman.blank_members(system, 1, diffuse.may_open(self.model))
         raise errors[0]
 
     def kernel(self) -> Kernel:

@@ -32,7 +32,9 @@ def choose_smoother(
     real_number("resample_threshold", resample_threshold, 0.0, 1.0, "[]")
     gaussian = is_normal(initial_law) and has(model, IsLinearGaussian)
     if e_step == "exact" or (e_step == "auto" and gaussian):
-        return Exact(model, initial_law, 'e_step="exact"', 'Use e_step="auto".')
+        return Exact(
+            model, initial_law, 'A composite likelihood\'s e_step="exact"', 'Use e_step="auto".'
+        )
     # A block proposal starts from the model's own law.
     proposed = e_step != "smc" and initial_law is None and has(model, HasBlockProposal)
     threshold = 0.0 if proposed or e_step == "importance" else resample_threshold

@@ -8,6 +8,7 @@ import numpy as np
 from thetastream._types import Array, Kernel, Params, Rng
 from thetastream.backend.forms import short_loops
 from thetastream.data.batch import Batch
+from thetastream.errors import ModelError
 from thetastream.estimators.composite.segments.initial_law import (
     FixedInitialLaw,
     is_given,
@@ -22,7 +23,7 @@ from thetastream.filters.kalman.system import checked_matrices, transform_of
 from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.moments import state_shape
-from thetastream.models.protocols import IsLinearGaussian, function, require
+from thetastream.models.protocols import IsLinearGaussian, function, require, varies
 from thetastream.models.statistics import Layout
 from thetastream.numerics.arrays import as_rows, assign
 from thetastream.numerics.linalg import multiply, square_root
@@ -57,6 +58,12 @@ class Exact(Smoother):
 
     def __init__(self, model: Model, initial_law: Any, user: str, otherwise: str) -> None:
         require(model, IsLinearGaussian, user, otherwise)
+        if varies(model):
+            raise ModelError(
+                f"{user} needs matrices that are the same at every step, since each block or pair "
+                f"starts from one law, and {type(model).__name__} has matrices(p, step). ts.fit "
+                "and ts.filters.Kalman give its whole likelihood exactly."
+            )
         if not is_normal(initial_law):
             raise ValueError(f"{user} needs a normal initial_law or a point mass. {otherwise}")
         super().__init__(model, initial_law)
@@ -64,7 +71,7 @@ class Exact(Smoother):
 
     def init(self, p: Params, opening: Batch, n_states: int) -> ExactState:
         system = checked_matrices(self.model, p, opening)
-        diffuse.start_of(system, diffuse.may_open(self.model))  # for its check
+        diffuse.start_of(self.model, system)  # for its check
         m, d = matrices.observation_equation(system).matrix.shape
         shape = (d, 4 * d) if state_shape(self.model, p, *example(opening)) else (4,)
         return ExactState(
@@ -88,9 +95,9 @@ class Exact(Smoother):
             belief, moments, total = gaussian.new_belief(law), state.moments, 0.0
             start = start_from(law, transition, observation, True)
             for i in range(n):
-                y, u = segment.y[i], segment.steps.u[i]
+                y, step = segment.y[i], step_at(segment.steps, i)
                 log_density, log_jacobian = predict_and_observe(
-                    belief, start, transition, observation, y, u, i == 0, state.workspace
+                    belief, start, transition, observation, y, step, i == 0, state.workspace
                 )
                 total += log_density + log_jacobian
                 assign(moments.mean[i], belief.mean)

@@ -18,23 +18,33 @@ from thetastream.data.batch import Batch
 from thetastream.estimators.mle.engines import finite_differences
 from thetastream.estimators.mle.engines.base import SCORER_SHARE, Engine, Term
 from thetastream.filters.kalman import diffuse, gaussian
-from thetastream.filters.kalman.bank import belief_of, equation_of, start_of
+from thetastream.filters.kalman.bank import belief_of, start_of
 from thetastream.filters.kalman.filter import (
     NO_DENSITY,
     explain_no_density,
     kalman_step,
+    step_for,
     step_seconds,
 )
 from thetastream.filters.kalman.laws import KalmanLaw, write_belief
 from thetastream.filters.kalman.score import KalmanScorer
-from thetastream.filters.kalman.system import checked_matrices, transform_of
+from thetastream.filters.kalman.system import (
+    checked_matrices,
+    equation_of,
+    loader,
+    step_of,
+    transform_of,
+)
+from thetastream.filters.kalman.tables import Tables
+from thetastream.filters.kalman.varying_score import VaryingScorer
 from thetastream.filters.score import Scorer
 from thetastream.models import matrices
 from thetastream.models.base import Model
 from thetastream.models.matrices import Equation
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import IsLinearGaussian, Step, function, require
-from thetastream.numerics.arrays import assign, is_missing, row_products
+from thetastream.models.protocols import IsLinearGaussian, Step, require, varies
+from thetastream.models.varying import first_system_of, without_inputs
+from thetastream.numerics.arrays import is_missing, row_products
 from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
@@ -69,26 +79,34 @@ class KalmanEngine(Engine):
     def _may_open(self) -> bool:
         return diffuse.may_open(self.model)
 
+    @functools.cached_property
+    def _varies(self) -> bool:
+        return varies(self.model)
+
     def check(self, p: Params, data: Batch) -> None:
         checked_matrices(self.model, p, data)
+        if self._varies:
+            Tables(self.model, data).check(p)
 
     def scorer(self, data: Batch, theta: Array) -> Scorer | None:
-        scorer = KalmanScorer(self.model, data)
+        scorer = (VaryingScorer if self._varies else KalmanScorer)(self.model, data)
         return scorer if 8 * scorer.n_values(theta) <= SCORER_SHARE * self.max_memory else None
 
     def init(self, bank: Array, k: int, data: Batch) -> KalmanBank:
-        space = ParameterSpace(self.model)
-        checked_matrices(self.model, space.named(bank[0]))
+        model, space = self.model, ParameterSpace(self.model)
+        checked = checked_matrices(model, space.named(bank[0]), data if self._varies else None)
+        first_system, step = first_system_of(model), step_of(model, data, 0)
         with np.errstate(all="ignore"):
-            systems = [function(self.model, "matrices")(space.named(theta)) for theta in bank]
+            systems = [first_system(space.named(theta), step) for theta in bank]
+            systems = list(map(without_inputs, systems)) if self._varies else systems
             laws = [matrices.initial_law(system) for system in systems]
             transitions = [matrices.transition_equation(system) for system in systems]
             observations = [matrices.observation_equation(system) for system in systems]
             if self._may_open:
-                parts = zip(laws, transitions, observations)
-                starts = [diffuse.new_start(*part, wide=True) for part in parts]
+                new_start, parts = diffuse.starter(model), zip(laws, transitions, observations)
+                starts = [new_start(*part, True) for part in parts]
             else:
-                starts = [diffuse.start_of(systems[0], may_open=False)] * len(bank)
+                starts = [diffuse.start_of(model, checked)] * len(bank)
         return KalmanBank(
             _stacked(transitions),
             _stacked(observations),
@@ -100,9 +118,9 @@ class KalmanEngine(Engine):
         )
 
     def kernel(self) -> Kernel:
-        system_at, unpack = function(self.model, "matrices"), ParameterSpace(self.model).unpack
-        may_open = self._may_open
-        plain, opening = (kalman_step(transform_of(self.model), flag) for flag in (False, may_open))
+        load, unpack = loader(self.model), ParameterSpace(self.model).unpack
+        may_open, is_varying = self._may_open, self._varies
+        plain, opening = kalman_step(transform_of(self.model), False), step_for(self.model)
 
         def score(
             state: KalmanBank,
@@ -114,7 +132,7 @@ class KalmanEngine(Engine):
             rng: Rng,
             term: Term,
         ) -> int:
-            log_jacobian, u, is_first = 0.0, step.u, step.t == 0
+            log_jacobian, is_first = 0.0, step.t == 0
             beliefs = state.belief
             is_paired = finite_differences.has_pairs(len(bank), len(term.curvature))
             has_innovations = not (is_paired or is_missing(y))
@@ -124,18 +142,18 @@ class KalmanEngine(Engine):
                     equation_of(state.transition, b),
                     equation_of(state.observation, b),
                 )
-                if moved:
-                    system = system_at(unpack(bank[b], constants))
-                    _overwrite(transition, matrices.transition_equation(system))
-                    _overwrite(observation, matrices.observation_equation(system))
+                if moved or is_varying:
+                    p = unpack(bank[b], constants)
+                    if load(transition, observation, p, y, step) != OK:
+                        return NO_DENSITY
                 if may_open and state.start.counts[b, diffuse.OPEN]:
                     start, has_innovations = start_of(state.start, b), False
                     state.terms[b], log_jacobian = opening(
-                        belief, start, transition, observation, y, u, is_first, state.workspace
+                        belief, start, transition, observation, y, step, is_first, state.workspace
                     )
                 else:  # which spares the cost of fetching the member's start
                     state.terms[b], log_jacobian = plain(
-                        belief, None, transition, observation, y, u, is_first, state.workspace
+                        belief, None, transition, observation, y, step, is_first, state.workspace
                     )
                 if has_innovations:
                     _add_innovations(state.workspace, b, state.slopes)
@@ -157,10 +175,11 @@ class KalmanEngine(Engine):
         return report
 
     def numpy_seconds(self, state: KalmanBank) -> float:
-        return 2e-5 + len(state.terms) * step_seconds(*state.workspace.matrix.shape)
+        return 2e-5 + len(state.terms) * step_seconds(*state.workspace.matrix.shape, self._varies)
 
     def explain(self, state: KalmanBank, parameters: str) -> str:
-        return explain_no_density(parameters)
+        other = " Or else matrices(p, step) are misshapen or invalid there." * self._varies
+        return explain_no_density(parameters) + other
 
 
 def _add_innovations(workspace: gaussian.Evidence, b: int, slopes: Array) -> None:
@@ -185,10 +204,3 @@ def _add_innovations(workspace: gaussian.Evidence, b: int, slopes: Array) -> Non
 
 def _stacked(parts: Sequence[Any]) -> Any:
     return type(parts[0])(*map(np.array, zip(*parts)))
-
-
-def _overwrite(target: Equation, source: Equation) -> None:
-    assign(target.matrix, source.matrix)
-    assign(target.offset, source.offset)
-    assign(target.input, source.input)
-    assign(target.cov, source.cov)

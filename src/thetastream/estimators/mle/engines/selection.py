@@ -12,7 +12,7 @@ from thetastream.estimators.mle.engines.grid import GridEngine
 from thetastream.estimators.mle.engines.kalman import KalmanEngine
 from thetastream.estimators.mle.engines.particles import ParticleEngine
 from thetastream.models.base import Model
-from thetastream.models.protocols import IsLinearGaussian, has
+from thetastream.models.protocols import IsLinearGaussian, has, varies
 from thetastream.models.uneven import suits_matrices
 
 EngineName = Literal["auto", "kalman", "grid", "particles"]
@@ -26,7 +26,7 @@ def candidates(model: Model, name: EngineName, n_particles: int, max_memory: flo
         return [KalmanEngine(model, max_memory)]
     if name == "auto" and has(model, IsLinearGaussian):
         engines: list[Engine] = [KalmanEngine(model, max_memory)]
-        if model.uneven_times:  # which the matrices cannot follow
+        if model.uneven_times and not varies(model):  # which the matrices cannot follow
             with contextlib.suppress(ModelError):
                 engines += [
                     GridEngine(model, max_memory=max_memory),
