@@ -55,10 +55,10 @@ class Comparison:
 
     def difference(self, name: str, label: str = "") -> str | None:
         """Return how a function differs when compiled, if it does. It must compile."""
-        call = _caller(self.model, name)
+        call, taken = _caller(self.model, name), _taken(self.model, name)
         compiled: Kernel | None = None
         for example in self._examples:
-            t, arguments = example.t, example.arguments(name, _taken(name))
+            t, arguments = example.t, example.arguments(name, taken)
             expected = None if arguments is None else _on_numpy(call, arguments, generator(t))
             if arguments is None or expected is None:
                 continue
@@ -70,7 +70,7 @@ class Comparison:
             except Exception as error:
                 return f"{name} would raise {error!r} at step {t}, where NumPy does not"
             largest = max(_size(part).max(initial=0.0) for part in _parts(arguments))
-            if gap := _disagreement(found, expected, _nudged(name, call, arguments, t), largest):
+            if gap := _disagreement(found, expected, _nudged(taken, call, arguments, t), largest):
                 return f"{name} would give other numbers than on NumPy: {gap} at step {t}"
         return None
 
@@ -79,16 +79,20 @@ class Comparison:
         return examples(self.model, self.theta, self.data)
 
 
-def _taken(name: str) -> list[str]:
+def _arguments(model: "Model", name: str) -> tuple[str, ...]:
+    return ARGUMENTS[name] + ("step",) * (name == "matrices" and protocols.varies(model))
+
+
+def _taken(model: "Model", name: str) -> list[str]:
     """Return the arguments that a function's caller takes before ``rng``."""
-    return [*(argument for argument in ARGUMENTS[name] if argument != "rng"), "constants"]
+    return [*(argument for argument in _arguments(model, name) if argument != "rng"), "constants"]
 
 
 def _caller(model: "Model", name: str) -> Kernel:
     """Return a kernel that calls a function as the methods' kernels do."""
     space = ParameterSpace(model)
     made = {"p": "unpack(p, constants)", "free": "unpack_flags(free)"}
-    body = f"function({', '.join(made.get(argument, argument) for argument in ARGUMENTS[name])})"
+    body = f"function({', '.join(made.get(key, key) for key in _arguments(model, name))})"
     body = f"assign(x, {body}); return x" if name == "sample_transition" else f"return {body}"
     scope: dict[str, Any] = {
         "__name__": __name__,
@@ -97,7 +101,7 @@ def _caller(model: "Model", name: str) -> Kernel:
         "unpack_flags": space.unpack_flags,
         "assign": assign,
     }
-    exec(f"def call({', '.join(_taken(name))}, rng): {body}", scope)
+    exec(f"def call({', '.join(_taken(model, name))}, rng): {body}", scope)
     call: Kernel = scope["call"]
     return call
 
@@ -119,11 +123,11 @@ def _on_numpy(call: Kernel, arguments: Any, rng: Rng) -> list[Array] | None:
     return attempt(lambda: _parts(call(*_copied(arguments), rng)))
 
 
-def _nudged(name: str, call: Kernel, arguments: Any, seed: int) -> Iterator[list[Array]]:
+def _nudged(taken: list[str], call: Kernel, arguments: Any, seed: int) -> Iterator[list[Array]]:
     """Yield results that NumPy could as well have given."""
     for i, sign in itertools.product(range(_N_NUDGES), (1.0, -1.0)):
         nudge = Nudge(i, sign)
-        moved = tuple(nudge.argument(a, key == "p") for key, a in zip(_taken(name), arguments))
+        moved = tuple(nudge.argument(a, key == "p") for key, a in zip(taken, arguments))
         if parts := _on_numpy(nudge.code(call), moved, nudge.generator(generator(seed))):
             yield parts
 

@@ -16,7 +16,8 @@ from thetastream.errors import DataError
 from thetastream.models import matrices
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import FAILURES, outputs
-from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, function, has
+from thetastream.models.protocols import Filterable, IsLinearGaussian, Step, function, has, varies
+from thetastream.models.varying import uses_of_covariates
 
 if TYPE_CHECKING:
     from thetastream.models.base import Model
@@ -56,7 +57,8 @@ def filled(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> Array:
     t = use.offset + first + np.arange(batch.size)
     starts, moves = (t == 0) | use.starts_anywhere, (t > 0) | use.burns_in
     seen = ~np.isnan(batch.y).reshape(batch.size, -1) | use.draws
-    if system := _matrices_for(model, p, batch, use.draws):
+    is_varying = has(model, IsLinearGaussian) and varies(model)
+    if not is_varying and (system := _matrices_for(model, p, batch, use.draws)):
         uses = _uses_of_matrices(system, missing, moves, seen)
     else:
         previous = first - 1.0 if first and batch.times is None else cursor.last_time
@@ -64,6 +66,9 @@ def filled(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> Array:
         table[t == 0, 1] = 1.0
         stages = {"initial": starts, "transition": moves, "observation": seen.any(axis=1)}
         uses = _uses_of_functions(model, p, batch, missing, t, table, stages, use.draws)
+        if is_varying:
+            steps = Step(t, table[:, 1], batch.covariates, table[:, 0])
+            uses = uses_of_covariates(model, p, steps, missing, seen, _RIVALS)
     for row, column, user in uses:
         name = repr(batch.covariate_columns[column]) if batch.covariate_columns else column
         raise DataError(

@@ -10,7 +10,9 @@ from thetastream._types import Array, Flags, Params
 from thetastream.filters.kalman.system import transform_of
 from thetastream.models import matrices
 from thetastream.models.algebra import gaussian_terms as terms
-from thetastream.models.protocols import function
+from thetastream.models.protocols import varies
+from thetastream.models.step import arriving, departing
+from thetastream.models.varying import equations_of, first_system_of
 from thetastream.workflow.checking.subject import FALSE_ALARM, Subject, flattened, observation
 
 _DRAWS = {"initial": 20_000, "transition": 20_000, "observation": 2_000}
@@ -122,27 +124,29 @@ def proposals(subject: Subject) -> Iterator[str]:
 def linear_form(subject: Subject) -> Iterator[str]:
     """The model's draws have the means and covariances that its matrices give."""
     subject = copy.copy(subject)
-    subject.step = subject.step._replace(dt=1.0, time=subject.first.time + 1.0)  # as for matrices
-    n, u = 20_000, subject.step.u
-    system = function(subject.model, "matrices")(subject.p)
+    if not varies(subject.model):  # they describe one unit of time
+        subject.step = subject.step._replace(dt=1.0, time=subject.first.time + 1.0)
+    n, transition, seeing = 20_000, *equations_of(subject.model)(subject.p, subject.step)
     transform = transform_of(subject.model)
     x = subject.states(n)
     rows = flattened(x)
     cases = {
         "sample_transition": (
-            matrices.transition_equation(system),
+            transition,
             flattened(subject.call("sample_transition", x)),
             rows,
         )
     }
     if not subject.model.diffuse:
         first = flattened(subject.call("sample_initial", n))
+        system = first_system_of(subject.model)(subject.p, subject.first)
         cases["sample_initial"] = terms.as_equation(matrices.initial_law(system)), first, rows[:0]
     if subject.defines("sample_observation"):
         draws = subject.call("sample_observation", x)
         seen = np.array([np.ravel(transform(observation(draws, i))[0]) for i in range(n)]).T
-        cases["sample_observation"] = matrices.observation_equation(system), seen, rows
+        cases["sample_observation"] = seeing, seen, rows
     for name, (equation, target, source) in cases.items():
+        u = (departing if name == "sample_transition" else arriving)(subject.step).u
         errors = target - terms.predict(equation, source, u)
         # Each of these has mean zero: the errors, their products less the covariance, and their
         # products with the state.

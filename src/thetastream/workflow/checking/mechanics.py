@@ -45,7 +45,7 @@ def shapes(subject: Subject) -> Iterator[str]:
         require(model, protocols.HasStatistics, "EM")
         check_maximizer(model, subject.probe(PARTICLE_COUNTS[0]), subject.theta, False)
     if has(model, protocols.IsLinearGaussian):
-        checked_matrices(model, subject.p)
+        checked_matrices(model, subject.p, subject.data if protocols.varies(model) else None)
 
 
 def randomness(subject: Subject) -> Iterator[str]:

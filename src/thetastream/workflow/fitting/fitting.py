@@ -15,7 +15,7 @@ from thetastream.estimators.mle.online import OnlineMLE
 from thetastream.estimators.result import Estimate
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.missing_covariates import Use
-from thetastream.models.protocols import IsLinearGaussian, has
+from thetastream.models.protocols import IsLinearGaussian, has, varies
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.parallel.workers import Workers
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
@@ -99,7 +99,8 @@ def fit(
     """
     checked = checked_start(check_is_model(model), start, fixed)
     options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
-    has_matrices = has(model, IsLinearGaussian) and (times is None or not model.uneven_times)
+    suit_gaps = times is None or not model.uneven_times or varies(model)
+    has_matrices = has(model, IsLinearGaussian) and suit_gaps
     if not is_array(y) and method != "direct" and options.uses_score(model, has_matrices):
         result = OnlineMLE(
             model,

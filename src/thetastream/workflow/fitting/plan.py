@@ -144,8 +144,8 @@ def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan
         if has(model, IsLinearGaussian):
             raise ModelError(
                 f"{type(model).__name__}.matrices(p) describe one unit of time, and the times have "
-                "other gaps. Add log_transition for a fit with standard errors, or pass "
-                'method="iterated" for one without.'
+                "other gaps. Write matrices(p, step) with step.dt, or add log_transition, for a "
+                'fit with standard errors. Or pass method="iterated" for one without.'
             )
         method, why = "iterated", "the model has no transition density"
     return Plan(model, data, options, engine, why, theta).changed(method=method)

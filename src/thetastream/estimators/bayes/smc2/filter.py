@@ -32,7 +32,7 @@ from thetastream.estimators.bayes.smc2.sampler import (
 from thetastream.filters.particle.swarm import swarm_warnings
 from thetastream.models.base import Model
 from thetastream.models.missing_covariates import Use
-from thetastream.models.protocols import Filterable, IsLinearGaussian, has
+from thetastream.models.protocols import Filterable, IsLinearGaussian, has, varies
 from thetastream.numerics.seeding import generator
 from thetastream.streaming.checkpoint.saving import fill_state, state_contents
 from thetastream.streaming.laws import StateLaw
@@ -69,7 +69,7 @@ class SMC2(PosteriorStream):
         The number of particles of the parameters.
     engine
         ``"kalman"`` for the exact likelihood, or ``"particles"``. ``"auto"`` is exact if the model
-        has matrices, unless it takes uneven times and is given times.
+        has matrices, unless they are ``matrices(p)`` and it is given times that may be uneven.
     n_state_particles
         The particles in each filter of the ``"particles"`` engine. None starts with 50, and triples
         them whenever the log-likelihood's variance passes 2, up to 4,050.
@@ -158,9 +158,9 @@ class SMC2(PosteriorStream):
     def _first_engine(self, is_timed: bool) -> Engine:
         model, is_exact = self.model, self.engine == "kalman"
         if self.engine == "auto":
-            # Matrices describe one unit of time, and a stream's later gaps cannot be foreseen.
+            # matrices(p) describe one unit of time, and a stream's later gaps cannot be foreseen.
             may_be_uneven = is_timed and model.uneven_times and has(model, Filterable)
-            is_exact = has(model, IsLinearGaussian) and not may_be_uneven
+            is_exact = has(model, IsLinearGaussian) and (varies(model) or not may_be_uneven)
         return KalmanEngine(model) if is_exact else ParticleEngine(model)
 
     def _engine(self, state: SMC2State) -> Engine:
@@ -213,6 +213,8 @@ class SMC2(PosteriorStream):
     def _numpy_seconds(self, state: SMC2State) -> float:
         # With the moves, a row costs as much as some tens of steps of every filter.
         each = 1e-6 * state.scalars[0]["size"] or 1e-5 * len(state.particle_params.z)
+        if varies(self.model) and not state.scalars[0]["size"]:  # each filter calls matrices
+            each *= 100.0
         return 3e-4 + float(each) * state.swarm.x.size * bool(self._prior.free)
 
     def _values(self, per_filter: int) -> int:
