@@ -76,8 +76,10 @@ def _spans(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> tuple[Arra
     previous = cursor.last_time if cursor.n_rows else use.last_time
     if not first:
         previous = ends[0] - plan.lead_time
-    elif batch.times is None or np.isnan(previous):
-        previous = ends[0] - 1.0
+    elif batch.times is None or (np.isnan(previous) and ends[0] == first):
+        previous = first - 1.0
+    elif np.isnan(previous):
+        raise DataError("Give times with both the prior's observations and these, or with neither.")
     starts = np.concatenate([[previous], ends[:-1]])
     durations = ends - starts if model.uneven_times else np.ones(batch.size)
     if not first:
