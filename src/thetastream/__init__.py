@@ -16,7 +16,7 @@ from thetastream import (
 )
 from thetastream.data.interpolated import Interpolated
 from thetastream.models.base import Model
-from thetastream.models.domains import Interval, Positive, Real
+from thetastream.models.domains import Interval, Positive, Real, Simplex, Stationary
 from thetastream.workflow.checking.report import check_model
 from thetastream.workflow.fitting import fit, profile
 from thetastream.workflow.loading import load
@@ -35,6 +35,8 @@ __all__ = [
     "Model",
     "Positive",
     "Real",
+    "Simplex",
+    "Stationary",
     "check_model",
     "densities",
     "draws",

@@ -38,7 +38,7 @@ class OnlineEstimator(Stream[R]):
         self._opening_size = GUESS_SIZE if self._start.needs_data else 0
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The values that the estimator is working with now.
 
         Until its first update these are the start, or NaN if there is too little data to guess
@@ -46,9 +46,9 @@ class OnlineEstimator(Stream[R]):
         """
         names = self._space.names
         try:
-            return self._space.mapping(self._latest_row()[: len(names)])
+            return self._space.grouped(self._latest_row()[: len(names)])
         except NotEnoughDataError:
-            return self._space.mapping(self._first_theta())
+            return self._space.grouped(self._first_theta())
 
     @documented()
     def fit(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
@@ -86,7 +86,7 @@ class OnlineEstimator(Stream[R]):
         }
 
     def _first_theta(self) -> Array:
-        return np.array([self._start.given.get(name, np.nan) for name in self._space.names])
+        return self._space.row(self._start.given)
 
     def _first_update(self) -> str:
         """Say how much data the first update takes, and which options decide that."""
@@ -114,5 +114,5 @@ class OnlineEstimator(Stream[R]):
             "trace": trace,
             "fixed": tuple(self._start.fixed),
             **self._filtered(outcome),
-            **diagnostics.diagnose_trace(domains, trace, outcome.steps, self._start.free),
+            **diagnostics.diagnose_trace(domains, trace, outcome.steps, self._start.chart.free),
         }

@@ -11,6 +11,7 @@ from thetastream._docstrings import documented
 from thetastream._options import real_number
 from thetastream._types import Array
 from thetastream.models.domains import Interval
+from thetastream.models.naming import Named, flattened
 from thetastream.models.parameters import format_values
 from thetastream.numerics.transforms import log_jacobian
 from thetastream.streaming.results import Result
@@ -26,7 +27,7 @@ class Estimate(Result):
         Each parameter's estimate at every one of ``steps``.
     stderr : mapping or None
         The free parameters' standard errors; None if the method has no valid ones. A parameter
-        that is unidentified or on the boundary has NaN.
+        that is unidentified or on the boundary has NaN, as has a held element of a vector.
     loglik : float or None
         The log-likelihood at ``params``; None if the method does not evaluate it.
     loglik_stderr : float or None
@@ -43,8 +44,10 @@ class Estimate(Result):
     fixed, boundary, unidentified, drifting : tuple of str
         The parameters that were held, that ended at the edge of their domain, that the data do not
         determine, and that were still moving.
+    dependent : tuple of str
+        The last free share of each simplex, which follows from the others.
     domains : mapping
-        Each parameter's domain.
+        The bounds of each parameter, or of each element of a vector.
     choice : str
         What ``ts.fit`` chose, and why; empty if an estimator was called directly.
     notes : tuple of str
@@ -52,7 +55,7 @@ class Estimate(Result):
     """
 
     trace: Mapping[str, Array]
-    stderr: Mapping[str, float] | None = None
+    stderr: Mapping[str, Any] | None = None
     loglik: float | None = None
     loglik_stderr: float | None = None
     mean: Array | None = None
@@ -63,6 +66,7 @@ class Estimate(Result):
     boundary: tuple[str, ...] = ()
     unidentified: tuple[str, ...] = ()
     drifting: tuple[str, ...] = ()
+    dependent: tuple[str, ...] = ()
     domains: Mapping[str, Interval] = field(default_factory=dict)
     choice: str = ""
     notes: tuple[str, ...] = ()
@@ -76,13 +80,13 @@ class Estimate(Result):
     @property
     def aic(self) -> float | None:
         """``2 k - 2 loglik`` for ``k`` free parameters; None without a log-likelihood."""
-        n_free = len(self.params) - len(self.fixed)
+        n_free = len(flattened(self.params)) - len(self.fixed) - len(self.dependent)
         return None if self.loglik is None else 2.0 * (n_free - self.loglik)
 
     @property
     def verdict(self) -> str:
         """One sentence on whether the estimate has converged."""
-        if len(self.fixed) == len(self.params):
+        if len(self.fixed) == len(flattened(self.params)):
             return "Nothing was estimated: every parameter is fixed."
         opening = {
             True: "Converged",
@@ -113,9 +117,12 @@ class Estimate(Result):
                 f"{self.method} has no valid standard errors, so it gives no intervals. Use "
                 "ts.profile, or ts.fit with a model that has a transition density."
             )
-        intervals = {}
-        for name, stderr in self.stderr.items():
-            value, domain = self.params[name], self.domains[name]
+        intervals, params = Named[tuple[float, float]](), flattened(self.params)
+        for name, stderr in flattened(self.stderr).items():
+            value, domain = params[name], self.domains[name]
+            if math.isnan(stderr):
+                intervals[name] = stderr, stderr
+                continue
             reach = quantile * stderr / math.exp(log_jacobian(value, domain.lower, domain.upper))
             z = domain.to_unconstrained(value)
             low, high = (float(domain.from_unconstrained(end)) for end in (z - reach, z + reach))
@@ -137,10 +144,10 @@ class Estimate(Result):
         return next((kind for kind in kinds if name in getattr(self, kind)), "")
 
     def _rows(self) -> list[list[str]]:
-        stderr = self.stderr or {}
+        stderr = flattened(self.stderr or {})
         intervals = self.conf_int() if stderr else {}
         rows = [["parameter", "estimate", *(["std. error", "2.5%", "97.5%"] if stderr else []), ""]]
-        for name, value in self.params.items():
+        for name, value in flattened(self.params).items():
             cells = [f"{value:.6g}", *[""] * 3 * bool(stderr)]
             if stderr.get(name, math.nan) > 0.0:
                 # Enough digits to show the first three of the standard error.

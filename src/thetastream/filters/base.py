@@ -82,9 +82,9 @@ class Filter(Stream[R]):
         self._theta = self._space.vector(params)
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The parameter values."""
-        return self._space.mapping(self._theta)
+        return self._space.grouped(self._theta)
 
     @documented()
     def run(self, y: Any, *, times: Any = None, covariates: Any = None) -> R:
@@ -93,7 +93,7 @@ class Filter(Stream[R]):
         return self._start_afresh(y, times, covariates, max_rows)
 
     def _use(self) -> Use:
-        return Use(self.params)
+        return Use(self._space.mapping(self._theta))
 
     def _describe(self, outcome: Outcome) -> dict[str, Any]:
         """Return the fields that all results share."""

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 from thetastream._docstrings import InitSignature, documented
 from thetastream._types import Backend, Numeric, Seed
 from thetastream.errors import ModelError
-from thetastream.models.domains import Interval
+from thetastream.models.domains import Domain
 from thetastream.models.simulated import Simulation
 from thetastream.models.simulation import simulate
 
@@ -79,7 +79,7 @@ class Model:
     (3,)
     """
 
-    parameters: Mapping[str, Interval]
+    parameters: Mapping[str, Domain]
     constants: Mapping[str, Numeric] = {}
     observation_size: int | None = None
     n_covariates: int | None = None

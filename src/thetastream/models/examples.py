@@ -185,9 +185,4 @@ def _about_initial_mean(
 
 def _moved(space: ParameterSpace, theta: Array, rng: Rng) -> Array:
     """Return parameters a few percent away, so that one at zero hides no term."""
-    moved = np.empty(theta.shape)
-    for i, domain in enumerate(space.domains.values()):
-        z = domain.to_unconstrained(theta[i])
-        shift = 0.05 * rng.standard_normal(np.shape(z)) * np.where(z == 0.0, 1.0, z)
-        moved[i] = domain.from_unconstrained(z + shift)
-    return moved
+    return space.shifted(theta, 0.05 * rng.standard_normal(theta.shape), relative=True)

@@ -1,6 +1,7 @@
 """The map Λ from a flat vector of statistics to parameters, for any model with statistics."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from thetastream._types import Array, Kernel
 from thetastream.backend.forms import CallableKernel, short_loops
 from thetastream.errors import ModelError
 from thetastream.models.base import Model
-from thetastream.models.parameters import Constraints, ParameterSpace, format_values
+from thetastream.models.charts import Constraints, unconstrained, write_constrained
+from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import HasMaximizer, function, has, require
 from thetastream.models.statistics import (
@@ -19,8 +21,8 @@ from thetastream.models.statistics import (
     statistics_adder,
     statistics_view,
 )
+from thetastream.numerics.coupling import admit, coordinates
 from thetastream.numerics.optimize import newton_maximizer
-from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
 
 short_loops(__name__)
 
@@ -57,6 +59,7 @@ def maximizer(model: Model, layout: Layout, numerical: bool = False) -> Maximize
         for i in range(len(theta)):
             if constraints.free[i] and constraints.lower[i] < proposed[i] < constraints.upper[i]:
                 best[i] = proposed[i]
+        admit(constraints.blocks, best, theta)
         return best
 
     return Maximizer(maximize, _objective(model, statistics_view(layout)))
@@ -88,30 +91,36 @@ def check_maximizer(model: Model, probe: Probe, theta: Array, with_initial: bool
     if has(model, HasMaximizer):
         require(model, HasMaximizer, "EM")
         best = probe.call("maximize", statistics, p, space.unpack_flags(space.constraints().free))
-        if np.shape(best) != theta.shape:
+        if (shape := _packed_shape(space, best)) != theta.shape:
             raise ModelError(
-                f"{owner}.maximize returned shape {np.shape(best)}; expected {theta.shape}: "
+                f"{owner}.maximize returned shape {shape}; expected {theta.shape}: "
                 f"the values of {', '.join(space.names)}, in that order."
             )
+
+
+def _packed_shape(space: ParameterSpace, values: Any) -> tuple[int, ...]:
+    if isinstance(values, tuple | list) and len(values) == len(space.elements):
+        shapes = [() if d.size is None else (d.size,) for d in space.declared.values()]
+        is_right = list(map(np.shape, values)) == shapes
+        return (len(space.names),) if is_right else np.array(values, dtype=object).shape
+    return np.array(values, dtype=object).shape
 
 
 def _closed_form(model: Model, view: Kernel) -> Kernel:
     space = ParameterSpace(model)
     solve, unpack, unpack_flags = function(model, "maximize"), space.unpack, space.unpack_flags
+    pack = space.pack
 
     def propose(flat: Array, theta: Array, constraints: Constraints) -> object:
         p = unpack(theta, constraints.constants)
-        return solve(view(flat), p, unpack_flags(constraints.free))
+        return pack(solve(view(flat), p, unpack_flags(constraints.free)))
 
     return propose
 
 
 def _constrained(z: Array, theta: Array, constraints: Constraints) -> Array:
-    values, j = theta.copy(), 0
-    for i in range(len(theta)):
-        if constraints.free[i]:
-            values[i] = from_unconstrained(z[j], constraints.lower[i], constraints.upper[i])
-            j += 1
+    values = theta.copy()
+    write_constrained(z, constraints, values)
     return values
 
 
@@ -136,15 +145,13 @@ def _numerical(model: Model, view: Kernel) -> Kernel:
     newton = newton_maximizer(objective)
 
     def propose(flat: Array, theta: Array, constraints: Constraints) -> Array:
-        z, j = np.empty(len(theta)), 0
-        for i in range(len(theta)):
-            if constraints.free[i]:
-                lower, upper = constraints.lower[i], constraints.upper[i]
-                z[j] = to_unconstrained(theta[i], lower, upper)
-                if upper - lower < np.inf:  # far out on a logit, Q is too flat to climb back
-                    z[j] = min(max(z[j], -10.0), 10.0)
-                j += 1
-        newton(z[:j], (flat, theta, constraints))
+        z, j = unconstrained(theta, constraints), 0
+        for i, moves in enumerate(coordinates(constraints.blocks, constraints.free)):
+            # Far out on a logit, Q is too flat to climb back.
+            if moves and constraints.upper[i] - constraints.lower[i] < np.inf:
+                z[j] = min(max(z[j], -10.0), 10.0)
+            j += moves
+        newton(z, (flat, theta, constraints))
         return _constrained(z, theta, constraints)
 
     return propose

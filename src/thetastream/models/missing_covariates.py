@@ -82,11 +82,8 @@ def filled(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> Array:
 def _typical_parameters(model: "Model", known: Mapping[str, float]) -> Params:
     """Return values at which no free coefficient is zero, and no two cancel."""
     space = ParameterSpace(model)
-    values = [
-        known.get(name, domain.from_unconstrained(0.6 / np.sqrt(i + 2.0)))
-        for i, (name, domain) in enumerate(space.domains.items())
-    ]
-    return space.named(np.array(values))
+    values = space.mapping(space.at(0.6 / np.sqrt(np.arange(len(space.names)) + 2.0)))
+    return space.named(space.row({**values, **known}))
 
 
 def _matrices_for(model: "Model", p: Params, batch: Batch, draws: bool) -> matrices.Matrices | None:

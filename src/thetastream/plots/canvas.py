@@ -44,6 +44,8 @@ def chosen(result: Any, series: Mapping[str, Any], names: str | Iterable[str] | 
     if names is None:
         return [name for name in series if name not in result.fixed] or list(series)
     names = listed(names)
+    # A vector's name stands for its elements.
+    names = [n for name in names for n in [n for n in series if n.startswith(f"{name}[")] or [name]]
     if not names or any(name not in series for name in names):
         raise ValueError(f"Choose parameters from {', '.join(series)}, not {names}.")
     return names
@@ -89,8 +91,16 @@ def band(ax: Any, x: Any, lower: Any, upper: Any, line: Any, label: str | None =
 
 def mark_truth(ax: Any, truth: Mapping[str, float] | None, name: str) -> None:
     """Draw the true value, if there is one."""
-    if truth is not None and name in truth:
-        ax.axhline(truth[name], color="black", linestyle="--", linewidth=1, label="truth")
+    if not np.isnan(value := true_value(truth, name)):
+        ax.axhline(value, color="black", linestyle="--", linewidth=1, label="truth")
+
+
+def true_value(truth: Mapping[str, Any] | None, name: str) -> float:
+    """Return the true value of a parameter or of a vector's element; NaN if there is none."""
+    given, (vector, _, index) = dict({} if truth is None else truth), name[:-1].rpartition("[")
+    if name not in given and np.ndim(given.get(vector, 0.0)) == 1:
+        return float(given[vector][int(index)])
+    return float(given.get(name, np.nan))
 
 
 def legend(ax: Any) -> None:

@@ -36,7 +36,7 @@ def trace(
             bounds = (-np.inf, np.inf) if domain is None else (domain.lower, domain.upper)
             lower, upper = np.clip([values - spread, values + spread], *bounds)
             canvas.band(panel, x, lower, upper, line, label)
-            _frame_later_part(panel, lower, upper, (truth or {}).get(name, np.nan))
+            _frame_later_part(panel, lower, upper, canvas.true_value(truth, name))
         elif name in intervals:
             panel.plot(x[[-1, -1]], intervals[name], color="black", linewidth=3, label=label)
         canvas.mark_truth(panel, truth, name)
@@ -135,8 +135,8 @@ def profile(result: Any, *, truth: Truth = None, ax: Any = None) -> Any:
     ends = np.clip(result.interval, result.values[0], result.values[-1])
     label = f"{100 * result.level:g}% interval"
     panel.axvspan(*ends, color=line.get_color(), alpha=0.15, linewidth=0, label=label)
-    if truth is not None and result.name in truth:
-        panel.axvline(truth[result.name], color="black", linestyle="--", linewidth=1, label="truth")
+    if not np.isnan(true := canvas.true_value(truth, result.name)):
+        panel.axvline(true, color="black", linestyle="--", linewidth=1, label="truth")
     panel.set(xlabel=result.name, ylabel="profile log-likelihood")
     panel.ticklabel_format(axis="y", useOffset=False)
     canvas.legend(panel)

@@ -11,6 +11,7 @@ from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Backend, Rng
 from thetastream.data.batch import Batch, Cursor
 from thetastream.models.base import Model
+from thetastream.models.parameters import ParameterSpace
 from thetastream.models.state_names import state_names
 from thetastream.streaming.future import steps_ahead
 from thetastream.streaming.laws import Ahead, Request, StateLaw
@@ -89,7 +90,7 @@ def forecast_from(
     return Forecast(
         method=law.kind(request),
         model=repr(model),
-        params=dict(zip(model.parameters, law.mean_theta().tolist())),
+        params=ParameterSpace(model).grouped(law.mean_theta()),
         n_observations=cursor.n_rows,
         backend=backend,
         steps=cursor.n_rows + np.arange(future.size),

@@ -22,6 +22,7 @@ from thetastream.streaming.checkpoint.saving import Saveable, rebuilt_state, sta
 from thetastream.streaming.loop import OK, new_chunk, next_size, time_loop
 from thetastream.streaming.progress import Progress, pulse
 from thetastream.streaming.reader import read, review
+from thetastream.streaming.results import with_vectors
 
 
 class PassState(NamedTuple):
@@ -210,7 +211,7 @@ class MultiPass(Saveable, Generic[R]):
             if key not in current.warned:
                 self._pass_state = current = current._replace(warned=current.warned | {key})
                 warn(warning)
-        return self._result(current, sweep)
+        return with_vectors(self._result(current, sweep), self._space)
 
     @abstractmethod
     def _init(self, data: Batch, rng: Rng) -> Any:

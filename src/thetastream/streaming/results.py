@@ -10,13 +10,15 @@ import numpy as np
 from thetastream import plots
 from thetastream._optional import optional_import
 from thetastream._types import Array, Backend, Indices
+from thetastream.models.naming import Named, flattened
+from thetastream.models.parameters import ParameterSpace
 from thetastream.models.state_names import named_columns, numbered_columns
 from thetastream.streaming.display import html_table, text_table
 
 V = TypeVar("V")
 
 
-class ReadOnly(dict[str, V]):
+class ReadOnly(Named[V]):
     """A dict that cannot be changed. ``dict(mapping)`` gives one that can."""
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -46,7 +48,7 @@ class Result:
     method, model : str
         What was run, and on which model.
     params : mapping
-        The parameter values: given to a filter, or found by an estimator.
+        The parameter values: given to a filter, or found by an estimator. A vector has an array.
     n_observations : int
         The length of the data, missing values included.
     backend : str
@@ -61,7 +63,7 @@ class Result:
 
     method: str
     model: str
-    params: Mapping[str, float]
+    params: Mapping[str, Any]
     n_observations: int
     backend: Backend
     steps: Indices
@@ -95,7 +97,8 @@ class Result:
 
     def _rows(self) -> list[list[str]]:
         """Return the table of the summary, headings first."""
-        return [["parameter", "value"], *([name, f"{v:.6g}"] for name, v in self.params.items())]
+        values = flattened(self.params)
+        return [["parameter", "value"], *([name, f"{v:.6g}"] for name, v in values.items())]
 
     def _remarks(self) -> list[str]:
         """Return the paragraphs below that table."""
@@ -124,3 +127,21 @@ class Result:
                 [f"{label}_{n}" for n in self.state_names], values, self.params
             )
         return columns
+
+
+_POINTS = (
+    "params", "stderr", "robust_stderr", "last", "last_iterate", "proxy_params",
+    "simulated_proxy_params",
+)  # fmt: skip
+
+
+def with_vectors(result: V, space: ParameterSpace) -> V:
+    """Gather the elements of each vector parameter, in the fields that have one number for each."""
+    if not space.has_vectors:
+        return result
+    given = {name: getattr(result, name, None) for name in _POINTS}
+    fields: dict[str, Any] = {n: space.group(v) for n, v in given.items() if v is not None}
+    if hasattr(result, "dependent"):
+        chart = space.chart(result.fixed, space.row(flattened(result.params)))  # type: ignore[attr-defined]
+        fields["dependent"] = tuple(name for name in chart.free if name not in chart.names)
+    return dataclasses.replace(result, **fields)  # type: ignore[type-var]

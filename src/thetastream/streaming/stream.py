@@ -37,6 +37,7 @@ from thetastream.streaming.position import (
 from thetastream.streaming.progress import Progress
 from thetastream.streaming.reader import REVIEWED_ROWS, is_array, read, read_one, review
 from thetastream.streaming.readings import Readings
+from thetastream.streaming.results import with_vectors
 from thetastream.streaming.run import Run, Snapshot
 from thetastream.streaming.update_buffer import UpdateBuffer, is_plain
 
@@ -129,7 +130,7 @@ class Stream(Readings[R], Saveable):
         """Return the result so far. The stream can go on."""
         run, outcome = self._outcome()
         self._report(run, final=True)
-        return self._result(outcome)
+        return with_vectors(self._result(outcome), self._space)
 
     def _outcome(self) -> tuple[Run, Outcome]:
         """Return the run that a result describes, and what the result is made from."""

@@ -10,6 +10,7 @@ import numpy as np
 from thetastream._docstrings import documented
 from thetastream._optional import optional_import
 from thetastream._types import Array
+from thetastream.models.naming import Named, flattened
 from thetastream.streaming.results import Result
 
 _METHOD = """
@@ -78,17 +79,18 @@ class Replicates:
         for row in self.rows:
             if row["method"] == method:
                 found.setdefault(row["parameter"], []).append(row["estimate"])
-        return {name: np.array(values) for name, values in found.items()}
+        return Named({name: np.array(values) for name, values in found.items()})
 
     @documented(_METHOD)
     def bias(self, method: str | None = None) -> dict[str, float]:
         """Return the mean error of each parameter that has a true value."""
-        return {name: float(e.mean()) for name, e in self._errors(method).items()}
+        return Named({name: float(e.mean()) for name, e in self._errors(method).items()})
 
     @documented(_METHOD)
     def rmse(self, method: str | None = None) -> dict[str, float]:
         """Return the root mean squared error of each parameter that has a true value."""
-        return {name: float(np.sqrt(np.mean(e**2))) for name, e in self._errors(method).items()}
+        errors = self._errors(method)
+        return Named({name: float(np.sqrt(np.mean(e**2))) for name, e in errors.items()})
 
     def to_frame(self) -> Any:
         """Return ``rows`` as a pandas DataFrame."""
@@ -120,15 +122,15 @@ class Replicates:
 
 def _entries(result: Any, method: str) -> Iterator[tuple[str, str, float, float]]:
     if isinstance(result, Result):
-        stderr = getattr(result, "stderr", None) or {}
-        for name, value in result.params.items():
+        stderr = flattened(getattr(result, "stderr", None) or {})
+        for name, value in flattened(result.params).items():
             yield method, name, value, stderr.get(name, np.nan)
         if (loglik := getattr(result, "loglik", None)) is not None:
             yield method, "loglik", loglik, np.nan
     elif isinstance(result, numbers.Real):
         yield method, "value", float(result), np.nan
     elif isinstance(result, Mapping):
-        for name, value in result.items():
+        for name, value in (flattened(result) if isinstance(result, Named) else result).items():
             if isinstance(value, numbers.Real):
                 yield method, str(name), float(value), np.nan
             else:

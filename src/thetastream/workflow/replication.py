@@ -9,6 +9,7 @@ from thetastream._docstrings import documented
 from thetastream._options import whole_number
 from thetastream._types import Seed
 from thetastream.errors import ThetastreamWarning, warn
+from thetastream.models.naming import flattened
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.parallel.workers import Report, Workers
 from thetastream.streaming.progress import Progress
@@ -67,7 +68,8 @@ def replicate(
         cases = [()] * whole_number("runs", runs)
     if not cases:
         raise ValueError("runs is empty, so there is nothing to do.")
-    if truth is not None and not all(isinstance(v, numbers.Real) for v in dict(truth).values()):
+    truth = None if truth is None else flattened(truth)
+    if truth is not None and not all(isinstance(v, numbers.Real) for v in truth.values()):
         raise ValueError(f"truth must map names to numbers, not {truth!r}.")
     workers = Workers(n_jobs, executor)
     seeds = seed_sequence(seed).spawn(len(cases))

@@ -66,13 +66,13 @@ class PosteriorStream(Stream[FilteredPosterior]):
     )
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The posterior mean now; NaN for a free parameter before any data."""
         names = self._space.names
         if not self.n_observations:
-            return {name: self._prior.fixed.get(name, np.nan) for name in names}
+            return self._space.grouped(self._space.row(self._prior.fixed))
         means = self._latest_row()[:: 2 + len(self._levels)]
-        return self._space.mapping(means[: len(names)])
+        return self._space.grouped(means[: len(names)])
 
     @documented()
     def run(self, y: Any, *, times: Any = None, covariates: Any = None) -> FilteredPosterior:

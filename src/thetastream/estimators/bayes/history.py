@@ -15,8 +15,9 @@ from thetastream.filters.particle.parameter_particles import (
 )
 from thetastream.filters.particle.swarm import Swarm, write_moments
 from thetastream.numerics.arrays import assign, fill
+from thetastream.numerics.coupling import HELD, LOWER, ROLE, UPPER, Blocks
 from thetastream.numerics.quantiles import binned_quantiles
-from thetastream.numerics.transforms import from_unconstrained
+from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
 from thetastream.numerics.weights import weighted_mean, weighted_variance
 
 DEFAULT_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -80,9 +81,26 @@ def write_row(
             particle_params.z[j], weights, moments.centre[j], moments.cov[j, j], moments.levels
         )
         assign(out[2:], from_unconstrained(z, particle_params.lower[j], particle_params.upper[j]))
+    _write_coupled(particle_params.blocks, particle_params.theta, weights, moments.levels, row)
     rest = row[len(particle_params.theta) * width :]
     rest[0], rest[1] = swarm.scalars[0]["ess"], diversity
     write_moments(swarm, rest[2:])
+
+
+def _write_coupled(blocks: Blocks, theta: Array, weights: Array, levels: Array, row: Array) -> None:
+    """Write anew the elements whose quantiles do not follow from those of a coordinate."""
+    if len(blocks) == 0:
+        return
+    width = 2 + len(levels)
+    for block in blocks:
+        for i in np.nonzero(block[ROLE] > HELD)[0]:
+            out, lower, upper = row[i * width : (i + 1) * width], block[LOWER, i], block[UPPER, i]
+            out[0] = weighted_mean(weights, theta[i])
+            out[1] = math.sqrt(weighted_variance(weights, theta[i], out[0]))
+            z = to_unconstrained(theta[i], lower, upper)
+            centre = weighted_mean(weights, z)
+            z = binned_quantiles(z, weights, centre, weighted_variance(weights, z, centre), levels)
+            assign(out[2:], from_unconstrained(z, lower, upper))
 
 
 def read_rows(

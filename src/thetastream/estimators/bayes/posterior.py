@@ -13,6 +13,7 @@ from thetastream._optional import optional_import
 from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Seed
 from thetastream.estimators.bayes.sample import WeightedSample
+from thetastream.models.naming import Named, flattened
 from thetastream.models.parameters import format_values
 from thetastream.numerics.quantiles import weighted_quantile
 from thetastream.numerics.resampling import systematic
@@ -38,7 +39,7 @@ class Posterior(Result):
         Reasons for caution. Each was also issued as a warning.
     """
 
-    stderr: Mapping[str, float]
+    stderr: Mapping[str, Any]
     sample: WeightedSample
     trace: Mapping[str, Array]
     fixed: tuple[str, ...] = ()
@@ -60,20 +61,20 @@ class Posterior(Result):
         """
         level, weights = real_number("level", level, 0.0, 1.0, "[]"), self.sample.weights
         draws = self.sample.draws
-        return {name: float(weighted_quantile(draws[name], weights, level)) for name in draws}
+        return Named({n: float(weighted_quantile(draws[n], weights, level)) for n in draws})
 
     @documented()
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Return each free parameter's equal-tailed credible interval."""
         tail = 0.5 * (1.0 - real_number("level", level, 0.0, 1.0))
         lower, upper = self.quantile(tail), self.quantile(1.0 - tail)
-        return {name: (lower[name], upper[name]) for name in self.stderr}
+        return Named({name: (lower[name], upper[name]) for name in flattened(self.stderr)})
 
     def _rows(self) -> list[list[str]]:
         intervals, rows = self.conf_int(), [["parameter", "mean", "sd", "2.5%", "97.5%"]]
-        for name, mean in self.params.items():
+        for name, mean in flattened(self.params).items():
             rest = ["fixed", "", ""]
-            if name in intervals:
+            if name not in self.fixed:
                 rest = [f"{value:.4g}" for value in (self.stderr[name], *intervals[name])]
             rows.append([name, f"{mean:.4g}", *rest])
         return rows
@@ -89,9 +90,10 @@ class Posterior(Result):
         return self.trace
 
     def _inference_data(self, draws: Mapping[str, Array], **groups: Mapping[str, Array]) -> Any:
-        """Hand ArviZ the free parameters' ``(chains, draws)`` arrays."""
+        """Hand ArviZ the free parameters' ``(chains, draws)`` arrays, with each vector whole."""
         arviz = optional_import("arviz", "arviz")
-        free = {name: np.array(values) for name, values in draws.items() if name not in self.fixed}
+        named = Named(draws)
+        free = {name: np.array(named[name]) for name in self.stderr}
         if not free:
             raise ValueError("Every parameter is fixed, so there is no posterior to convert.")
         groups = {"posterior": free, **groups}

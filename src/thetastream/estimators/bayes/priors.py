@@ -8,6 +8,7 @@ import numpy as np
 
 from thetastream._types import Array, Rng
 from thetastream.errors import ParameterError
+from thetastream.estimators.bayes import vector_laws
 from thetastream.estimators.bayes.sample import WeightedSample
 from thetastream.models.domains import Interval
 from thetastream.models.parameters import ParameterSpace
@@ -23,39 +24,47 @@ class Prior:
     ----------
     fixed, free
         The values that are held, and the names of the other parameters. ``fixed`` wins over a law.
-    space
-        The model's parameters, with bounds narrowed to the prior's support. A method that moves
-        on this space's unconstrained scale never leaves the support.
+    space, chart
+        The model's parameters, with bounds narrowed to the prior's support, and their coordinates.
+        A method that moves in these never leaves the support.
     """
 
-    def __init__(self, space: ParameterSpace, fixed: Mapping[str, float] | None) -> None:
-        self.space = copy.deepcopy(space)
+    def __init__(self, space: ParameterSpace, fixed: Mapping[str, Any] | None) -> None:
+        self.space = copy.copy(space)
         self.fixed = space.check(fixed, "fixed")
-        self.free = tuple(name for name in space.names if name not in self.fixed)
+        self.chart, self._held = space.chart(self.fixed), space.row(self.fixed)
+        self.free = self.chart.free
         self.rows = [space.names.index(name) for name in self.free]
 
     def complete(self, values: Array) -> Array:
         """Return all the parameters, ``(k, n)``, given the free ones, ``(f, n)``."""
-        theta = np.empty((len(self.space.names), values.shape[1]))
+        theta = np.repeat(self._held[:, None], values.shape[1], axis=1)
         theta[self.rows] = values
-        for name, value in self.fixed.items():
-            theta[self.space.names.index(name)] = value
         return theta
 
-    def _check_names(self, given: Mapping[str, Any]) -> None:
-        self.space.check_names(given, "prior")
-        absent = [f"{n} in {self.space.domains[n]}" for n in self.free if n not in given]
-        if absent:
+    def constrained(self, z: Array) -> Array:
+        """Return all the parameters at each column of coordinates."""
+        return self.chart.from_unconstrained(z, self._held)
+
+    def _check_covered(self, given: Any) -> None:
+        if absent := [name for name in self.free if name not in given]:
             raise ParameterError(
-                f"prior says nothing of {', '.join(absent)}. Add it, or hold it with fixed=."
+                f"prior says nothing of {self.space.listing(absent)}. Add it, or hold it with "
+                "fixed=."
             )
 
 
 class Laws(Prior):
-    """Independent frozen ``scipy.stats`` laws."""
+    """Independent frozen ``scipy.stats`` laws, of single elements or of whole vectors.
+
+    Attributes
+    ----------
+    laws
+        Those of the elements that lie in an interval of their own.
+    """
 
     def __init__(
-        self, space: ParameterSpace, laws: Any, fixed: Mapping[str, float] | None, other: str = ""
+        self, space: ParameterSpace, laws: Any, fixed: Mapping[str, Any] | None, other: str = ""
     ) -> None:
         super().__init__(space, fixed)
         if not hasattr(laws, "keys"):
@@ -63,30 +72,37 @@ class Laws(Prior):
                 f"prior must map names to frozen scipy.stats laws, such as "
                 f"{{{space.names[0]!r}: scipy.stats.uniform(0, 1), ...}}, not {laws!r}.{other}"
             )
-        self._check_names(laws)
-        self.laws = {name: laws[name] for name in self.free}
-        for row, (name, law) in zip(self.rows, self.laws.items()):
-            support = self.space.domains[name] = _support(name, law, space.domains[name])
-            self.space.lower[row], self.space.upper[row] = support.lower, support.upper
+        given = vector_laws.by_element(space, laws)
+        self._check_covered(given)
+        self._joint = vector_laws.joint_laws(space, given, self._held)
+        covered = {space.names[row] for law in self._joint for row in law.rows}
+        self.laws = {name: given[name] for name in self.free if name not in covered}
+        supports = {n: _support(n, law, space.domains[n]) for n, law in self.laws.items()}
+        self.space.domains = space.domains | supports
+        self.chart = self.space.chart(self.fixed)
 
     def draw(self, n: int, rng: Rng) -> Array:
         """Return ``n`` draws of all the parameters, ``(k, n)``, strictly inside the support."""
-        values = np.empty((len(self.free), n))
-        for j, (name, law) in enumerate(self.laws.items()):
+        theta = self.complete(np.empty((len(self.free), n)))
+        for name, law in self.laws.items():
             support = self.space.domains[name]
             # A vague gamma law rounds to 0, and its inverse to infinity.
             with np.errstate(all="ignore"):
                 drawn = np.clip(law.rvs(size=n, random_state=rng), support.lower, support.upper)
                 z = np.clip(support.to_unconstrained(drawn), -1e150, 1e150)
-            values[j] = support.from_unconstrained(z)
-        return self.complete(values)
+            theta[self.space.names.index(name)] = support.from_unconstrained(z)
+        for joint in self._joint:
+            theta[joint.rows] = joint.draw(n, rng)
+        return theta
 
     def log_density(self, theta: Array) -> Array:
-        """Return the log density at each column of ``theta``."""
+        """Return the log density at each column of ``theta``, up to a constant."""
         total = np.zeros(theta.shape[1])
         with np.errstate(all="ignore"):
-            for row, law in zip(self.rows, self.laws.values()):
-                total += law.logpdf(theta[row])
+            for name, law in self.laws.items():
+                total += law.logpdf(theta[self.space.names.index(name)])
+            for joint in self._joint:
+                total += joint.log_density(theta[joint.rows])
         return total
 
 
@@ -97,7 +113,8 @@ class Draws(Prior):
         self, space: ParameterSpace, sample: WeightedSample, fixed: Mapping[str, float] | None
     ) -> None:
         super().__init__(space, fixed)
-        self._check_names(sample.draws)
+        space.check_names(sample.draws, "prior")
+        self._check_covered(sample.draws)
         self.sample = sample
         used = sample.weights > 0.0
         for name in self.free:
@@ -110,6 +127,12 @@ class Draws(Prior):
                 )
         values = np.array([sample.draws[name] for name in self.free]).reshape(-1, len(used))
         self.theta = self.complete(values)
+        for vector in space.coupled:
+            if n_outside := (used & ~vector.holds(self.theta[vector.rows])).sum():
+                raise ParameterError(
+                    f"The prior for {vector.name} has {n_outside} of {len(used)} draws outside "
+                    f"{vector.domain}, given the values that are fixed. Leave those draws out."
+                )
 
 
 def read_prior(
@@ -119,29 +142,20 @@ def read_prior(
     given = dict(prior) if hasattr(prior, "keys") else {}
     if isinstance(given.get("draws"), Mapping):
         prior = WeightedSample(**given)
-    elif given and all(np.ndim(value) > 0 for value in given.values()):
+    elif given and all(map(_holds_draws, given.values())):
         prior = WeightedSample(given)
     if isinstance(prior, WeightedSample):
         return Draws(space, prior, fixed)
     return Laws(space, prior, fixed, " A ts.filters.WeightedSample or a posterior also serves.")
 
 
+def _holds_draws(value: Any) -> bool:
+    return np.ndim(value) > 0 and not any(hasattr(v, "rvs") for v in np.ravel(value)[:1])
+
+
 def _support(name: str, law: Any, domain: Interval) -> Interval:
-    if not hasattr(getattr(law, "dist", None), "logpdf"):
-        hint = "To hold it at a value, use fixed=."
-        if hasattr(law, "freeze"):
-            hint = "Freeze it by calling it with its parameters."
-        raise ParameterError(
-            f"The prior for {name} must be a frozen, continuous scipy.stats law, such as "
-            f"scipy.stats.uniform(0, 1), not {law!r}. {hint}"
-        )
+    lower, upper = vector_laws.checked_support(name, law)
     with np.errstate(all="ignore"):
-        lower, upper = law.support()
-        if np.ndim(lower) or not lower < upper:
-            raise ParameterError(
-                f"The prior for {name}, scipy.stats.{law.dist.name}, has invalid parameters: "
-                f"{law.args}, {law.kwds}. They must be single numbers, and a scale positive."
-            )
         outside = float(law.cdf(domain.lower) + law.sf(domain.upper))
     if not outside <= _NEGLIGIBLE:
         raise ParameterError(

@@ -10,6 +10,7 @@ import numpy as np
 from thetastream._options import real_number, whole_number
 from thetastream._types import Array
 from thetastream.errors import ParameterError
+from thetastream.models.naming import element_names
 from thetastream.streaming.results import ReadOnly
 
 # How many of its first observations a posterior keeps, to notice when they are fed again.
@@ -26,7 +27,7 @@ class WeightedSample:
     Parameters
     ----------
     draws
-        Each parameter's ``n`` values.
+        Each parameter's ``n`` values; ``(n, k)`` for a vector, which is kept by element.
     weights
         ``n`` weights, in any scale. None makes them equal.
     states
@@ -56,9 +57,12 @@ class WeightedSample:
     def __post_init__(self) -> None:
         if not hasattr(self.draws, "keys") or not len(self.draws.keys()):
             raise ParameterError("A weighted sample's draws must map names to arrays of values.")
-        draws = {
-            name: _floats(values, f"draws of {name}") for name, values in dict(self.draws).items()
-        }
+        draws: dict[str, Array] = {}
+        for name, given in dict(self.draws).items():
+            values = _floats(given, f"draws of {name}")
+            is_vector = values.ndim == 2
+            names = element_names(name, values.shape[1]) if is_vector else (name,)
+            draws.update(zip(names, values.T if is_vector else (values,)))
         shapes = {name: values.shape for name, values in draws.items()}
         shape = next(iter(shapes.values()))
         if len(shape) != 1 or shape == (0,) or set(shapes.values()) != {shape}:

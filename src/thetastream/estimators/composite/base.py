@@ -150,7 +150,7 @@ class CompositeEM(StreamingEM):
 
     def _init(self, opening: Batch, rng: Rng) -> EMState:
         state = super()._init(opening, rng)
-        check_identified(self.model, self._source.splitting, state.theta, self._start.free)
+        check_identified(self.model, self._source.splitting, state.theta, self._start)
         inherited = dict(zip(state.scalars.dtype.names, state.scalars[0].item()))
         fields = {**inherited, **self._mean_options, "n_iterations": self._n_iterations}
         return state._replace(scalars=record(**fields, total_step=0.0))
@@ -238,8 +238,8 @@ def check_before_data(source: Segments, start: Start) -> None:
     """Check identification now, unless that needs a guess in the units of fixed values."""
     space = ParameterSpace(source.model)
     if not start.needs_data or not start.fixed:
-        theta = space.centre() if start.needs_data else space.vector(start.given)
-        check_identified(source.model, source.splitting, theta, start.free)
+        theta = space.start(space.mapping(space.centre()) | start.given, start.fixed, "start")
+        check_identified(source.model, source.splitting, theta, start)
 
 
 def mean_options(average_from: AverageFrom) -> dict[str, float]:

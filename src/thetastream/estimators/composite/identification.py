@@ -4,12 +4,11 @@ A Gaussian series' law is fixed by its moments, so pairs up to a lag identify ju
 that span does. The number of parameters that a block identifies is the rank of its scores.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from thetastream._types import Array
 from thetastream.estimators.composite.segments.window import Splitting
+from thetastream.estimators.starting import Start
 from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import kalman_step
 from thetastream.filters.kalman.system import untransformed
@@ -22,8 +21,9 @@ from thetastream.models.protocols import IsLinearGaussian, Step, function, has, 
 _System = tuple[matrices.InitialLaw, matrices.Equation, matrices.Equation]
 
 
-def check_identified(model: Model, splitting: Splitting, theta: Array, free: Sequence[str]) -> None:
-    """Raise if longer segments would identify more of the ``free`` parameters near ``theta``."""
+def check_identified(model: Model, splitting: Splitting, theta: Array, start: Start) -> None:
+    """Raise if longer segments would identify more of the free parameters near ``theta``."""
+    free = start.free
     if not free or not has(model, IsLinearGaussian) or varies(model):
         return
     space = ParameterSpace(model)
@@ -32,7 +32,7 @@ def check_identified(model: Model, splitting: Splitting, theta: Array, free: Seq
     if splitting.longest >= enough:
         return
     with np.errstate(all="ignore"):
-        scores = _scores(model, theta, [space.names.index(name) for name in free], enough)
+        scores = _scores(model, theta, start, enough)
     if not np.isfinite(scores).all():
         return
     ranks = [_rank(scores[:, :, :length].sum(axis=2)) for length in range(enough + 1)]
@@ -44,16 +44,13 @@ def check_identified(model: Model, splitting: Splitting, theta: Array, free: Seq
         )
 
 
-def _scores(model: Model, theta: Array, free: list[int], length: int) -> Array:
+def _scores(model: Model, theta: Array, start: Start, length: int) -> Array:
     """Return differences of log densities, by parameter, simulated block and row."""
     space, rng = ParameterSpace(model), np.random.default_rng(0)
-    domains = list(space.domains.values())
+    free, fixed = start.chart.rows.tolist(), start.fixed
 
     def moved(point: Array, i: int, change: float) -> Array:
-        z, point = domains[i].to_unconstrained(point[i]), point.copy()
-        unbounded = domains[i].upper - domains[i].lower == np.inf and z == point[i]
-        point[i] = domains[i].from_unconstrained(z + change * (abs(z) or 1.0) ** unbounded)
-        return point
+        return space.shifted(point, change * (np.arange(len(point)) == i), fixed, relative=True)
 
     def system(point: Array) -> _System:
         given = function(model, "matrices")(space.named(point))

@@ -41,9 +41,10 @@ from thetastream.estimators.em.averaging import MAX_CHUNK, blend
 from thetastream.estimators.em.parts import READY
 from thetastream.estimators.result import Estimate
 from thetastream.models.base import Model
+from thetastream.models.charts import Constraints
 from thetastream.models.maximization import check_maximizer, maximizer
 from thetastream.models.missing_covariates import Use
-from thetastream.models.parameters import Constraints, ParameterSpace, format_values
+from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import Probe, probe
 from thetastream.models.protocols import HasStatistics, SamplesObservations, Step, function, require
 from thetastream.models.statistics import TRANSITION, Layout, statistics_view
@@ -275,8 +276,8 @@ class IndirectInference(OnlineEstimator[IndirectEstimate]):
         layout, constraints = shapes.layout(), space.constraints(self._start.fixed)
         check_gaps(self.model, shapes.p, opening, ["transition_statistics"])
         check_maximizer(self.model, shapes, theta, source.has_initial_term)
-        check_identified(self.model, source.splitting, theta, self._start.free)
-        positions = np.flatnonzero(constraints.free).astype(np.int64)
+        check_identified(self.model, source.splitting, theta, self._start)
+        positions = self._start.chart.rows.copy()
         k, segments = len(positions), source.init(shapes, opening)
         units = self._units(shapes, layout, theta)[positions]
         fits = matching.Matching(

@@ -36,7 +36,7 @@ def _is_driven(probe: Probe) -> bool:
     """Tell whether the transition depends on the covariates or the date."""
     # A coefficient that starts at zero would hide its covariate.
     k = len(probe.model.parameters)  # type: ignore[attr-defined]
-    p = probe.p._make([*(value or 1e-3 for value in probe.p[:k]), *probe.p[k:]])
+    p = probe.p._make([*(value + 1e-3 * (value == 0.0) for value in probe.p[:k]), *probe.p[k:]])
     now = probe.step
     later = Step(now.t + 1, now.dt, 2.0 * np.abs(now.u) + 1.0, now.time + 1.0)
     a, b = (

@@ -13,10 +13,10 @@ import numpy as np
 from thetastream._types import Array, Indices
 from thetastream.backend.forms import short_loops
 from thetastream.estimators.em.averaging import blend
-from thetastream.models.parameters import Constraints, ParameterSpace
+from thetastream.models.charts import Constraints, unconstrained, write_constrained
+from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.arrays import add_to, assign
 from thetastream.numerics.linalg import cholesky, cholesky_solve, multiply
-from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
 from thetastream.schedules import step_sizes
 
 short_loops(__name__)
@@ -99,24 +99,19 @@ def spread(matching: Matching, theta: Array, constraints: Constraints) -> None:
     """Give each copy its parameters."""
     for copy in range(len(matching.thetas)):
         assign(matching.thetas[copy], theta)
-    for j, i in enumerate(matching.positions):
-        _shift(matching.thetas[1 + j], i, matching.offsets[j], constraints)
-
-
-def _shift(theta: Array, i: int, change: float, constraints: Constraints) -> None:
-    lower, upper = constraints.lower[i], constraints.upper[i]
-    theta[i] = from_unconstrained(to_unconstrained(theta[i], lower, upper) + change, lower, upper)
+    for j in range(len(matching.positions)):
+        z = unconstrained(theta, constraints)
+        z[j] += matching.offsets[j]
+        write_constrained(z, constraints, matching.thetas[1 + j])
 
 
 def differences(matching: Matching, constraints: Constraints) -> Array:
     """Return each other fit of the proxy less that of copy 0, with the real data's last."""
     proxies = matching.proxies
     gaps = np.empty((len(proxies) - 1, len(matching.positions)))
-    for j, i in enumerate(matching.positions):
-        lower, upper = constraints.lower[i], constraints.upper[i]
-        base = to_unconstrained(proxies[0, i], lower, upper)
-        for row in range(len(gaps)):
-            gaps[row, j] = to_unconstrained(proxies[1 + row, i], lower, upper) - base
+    base = unconstrained(proxies[0], constraints)
+    for row in range(len(gaps)):
+        assign(gaps[row], unconstrained(proxies[1 + row], constraints) - base)
     return gaps
 
 
@@ -130,14 +125,16 @@ def match(matching: Matching, theta: Array, constraints: Constraints, step_size:
         blend(matching.tangent[j], gaps[j] / matching.offsets[j], step_size)
         furthest = max(furthest, abs(move[j, 0]) / matching.units[j])
     blend(matching.mean_gap, gaps[k], 0.25 * step_size)
-    drift = np.zeros(averages.shape[1])
-    for j, i in enumerate(matching.positions):
+    drift, z, has_moved = np.zeros(averages.shape[1]), unconstrained(theta, constraints), False
+    for j in range(k):
         change = step_size * move[j, 0] * (_REACH / furthest)
         if change != 0.0 and np.isfinite(change):
-            _shift(theta, i, change, constraints)
+            z[j], has_moved = z[j] + change, True
             add_to(drift, matching.statistics_tangent[j] * change)
         latest = (averages[1 + j] - averages[0]) / matching.offsets[j]
         blend(matching.statistics_tangent[j], latest, step_size)
+    if has_moved:
+        write_constrained(z, constraints, theta)
     # Carry the simulated statistics along their tangents, as if theta had always had its new
     # value. Otherwise they follow at EM's slow pace, and theta overshoots and oscillates.
     for copy in range(k + 1):

@@ -29,8 +29,9 @@ from thetastream.estimators.em.parts import READY, Averaging, FilteredSource, Pa
 from thetastream.estimators.result import Estimate
 from thetastream.filters.particle.debiased import DebiasedSpec
 from thetastream.models.base import Model
+from thetastream.models.charts import Constraints
 from thetastream.models.maximization import check_maximizer, maximizer
-from thetastream.models.parameters import Constraints, format_values
+from thetastream.models.parameters import format_values
 from thetastream.models.probing import probe
 from thetastream.models.protocols import HasMaximizer, HasStatistics, Step, has, require
 from thetastream.models.statistics import Layout
@@ -310,7 +311,7 @@ class StreamingEM(OnlineEstimator[EMEstimate]):
             fields["notes"] += diagnostics.warn_of(notes)
         return EMEstimate(
             **fields,
-            step_size={name: steps[:, names.index(name)].copy() for name in self._start.free},
+            step_size={name: steps[:, names.index(name)].copy() for name in self._start.chart.free},
             last_iterate=self._space.mapping(state.theta),
             n_updates=int(state.scalars[0]["n_updates"]),
             n_averaged=int(state.scalars[0]["n_averaged"]),

@@ -34,9 +34,10 @@ from thetastream.estimators.em.base import EM_ARGUMENTS, StreamingEM
 from thetastream.estimators.em.parts import Averaging
 from thetastream.estimators.em.smoothers import FilterName, SmootherName
 from thetastream.models.base import Model
+from thetastream.models.charts import Constraints
 from thetastream.models.maximization import Maximizer
-from thetastream.models.parameters import Constraints
 from thetastream.numerics.arrays import assign
+from thetastream.numerics.coupling import admit
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.stream import MaxRows
@@ -131,6 +132,7 @@ class Introspective(Averaging):
                 # 2d. Undo the smoothing, so that the regression sees nearly independent updates.
                 add_point(fit, previous + (estimate - previous) / step_size, step_size)
                 state.estimates[j], state.step_sizes[j] = estimate, step_size
+            admit(constraints.blocks, state.estimates, best)
             if count <= s["burn_in"]:
                 return False
             # 3. The last average is tried first, since its maximum is already known.

@@ -25,8 +25,8 @@ from thetastream.estimators.em.base import EM_ARGUMENTS, StreamingEM
 from thetastream.estimators.em.parts import Averaging
 from thetastream.estimators.em.smoothers import FilterName, SmootherName
 from thetastream.models.base import Model
+from thetastream.models.charts import Constraints
 from thetastream.models.maximization import Maximizer
-from thetastream.models.parameters import Constraints
 from thetastream.numerics.arrays import assign, fill
 from thetastream.numerics.state import Record, record
 from thetastream.schedules import Power, step_sizes

@@ -36,6 +36,7 @@ from thetastream.models.moments import moments_of, require_moments
 from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import assign
+from thetastream.numerics.coupling import ROLE
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
@@ -141,6 +142,7 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
         moves = np.array(
             [not self._only_scales(name, theta, plain, opening) for name in free], bool
         )
+        moves = self._start.chart.together(moves)
         if free and not moves.any():
             raise ModelError(
                 f"AugmentedKalman cannot identify {', '.join(free)}: it learns only of parameters "
@@ -167,10 +169,9 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
 
     def _only_scales(self, name: str, theta: Array, plain: Joint, opening: Batch) -> bool:
         """Tell whether a parameter changes some variance but no mean, at a few arbitrary states."""
-        space, step, changed = self._space, example(opening)[1], theta.copy()
-        i, domain = space.names.index(name), space.domains[name]
-        z = domain.to_unconstrained(theta[i])
-        changed[i] = domain.from_unconstrained(z + 0.1 * (1.0 + abs(z)))
+        space, step = self._space, example(opening)[1]
+        change = 0.1 * (np.array(space.names) == name)
+        changed = space.shifted(theta, change, self._start.fixed, relative=True)
         kernels = moments_of(self.model, bool(plain.scalars[0]["scalar_state"]))
         rng, means, variances = np.random.default_rng(0), False, False
         with np.errstate(all="ignore"):
@@ -221,7 +222,11 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
         unmoved = np.full(len(names), np.nan)
         unmoved[rows] = joint.parameters_at(law.particle_params.z[:, 0], law.particle_params)[rows]
         fields = self._describe(outcome, unmoved)
-        held = [name for name in self._start.free if names.index(name) not in rows]
+        moved = {
+            *rows,
+            *(i for block in law.particle_params.blocks for i in block[ROLE].nonzero()[0]),
+        }
+        held = [name for name in self._start.chart.free if names.index(name) not in moved]
         if held:
             values = format_values({name: start[names.index(name)] for name in held})
             note = (

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,12 +131,12 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         self._check_memory(max(self._count(1), self._count(self.n_iterations)), 1)
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The estimate so far; before the first pass, the start, or NaN if there is none yet."""
         if self._pass_state is None:
-            return {name: self._start.given.get(name, np.nan) for name in self._space.names}
+            return self._space.grouped(self._space.row(self._start.given))
         state = self._pass_state.state
-        return self._space.mapping(self._point(state, self._averaged(state)))
+        return self._space.grouped(self._point(state, self._averaged(state)))
 
     @abstractmethod
     def _default_sizes(self, number: int) -> tuple[float, float]:
@@ -317,7 +317,7 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
             loglik, stderr, notes = self._evaluate(current, sweep)
         trace, swarm = (self._named(state, values) for values in (state.iterates.T, state.z))
         steps = np.arange(current.n_passes + 1)
-        verdict = diagnostics.diagnose_trace(space.domains, trace, steps, free)
+        verdict = diagnostics.diagnose_trace(space.domains, trace, steps, self._start.chart.free)
         if notes:
             verdict.update(converged=False, notes=verdict["notes"] + diagnostics.warn_of(notes))
         return IteratedEstimate(

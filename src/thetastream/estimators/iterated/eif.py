@@ -75,7 +75,7 @@ class EIF(IteratedFilter):
         return number**-0.3, number**-0.25
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The estimate so far; before there is one, the start, or NaN if there is none yet."""
         stream = self._active_stream()
         return super().params if stream is None else stream.params

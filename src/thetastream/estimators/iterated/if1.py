@@ -31,7 +31,6 @@ from thetastream.estimators.iterated.sizes import Sizes
 from thetastream.filters.particle.swarm import swarm_warnings
 from thetastream.models.base import Model
 from thetastream.numerics.seeding import generator
-from thetastream.numerics.transforms import log_jacobian
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.passes import Sweep
 from thetastream.streaming.reader import read
@@ -44,10 +43,13 @@ _INFORMATION_MEMORY = 0.7
 
 @dataclass(frozen=True)
 class Score:
-    """The gradient of the log-likelihood in each free parameter, and its Monte Carlo error."""
+    """The gradient of the log-likelihood in each free parameter, and its Monte Carlo error.
 
-    gradient: Mapping[str, float]
-    stderr: Mapping[str, float]
+    A simplex's last free share makes up for a change in any other, and has no gradient of its own.
+    """
+
+    gradient: Mapping[str, Any]
+    stderr: Mapping[str, Any]
 
 
 @documented(IteratedFilter)
@@ -203,12 +205,11 @@ class IF1(IteratedFilter):
             scores.append(np.where(walk.walks, work.scoring.total, early))
         for _, warning in swarm_warnings(swarm):
             warn(warning)
-        bounds = zip(
-            setup.theta[particle_params.free], particle_params.lower, particle_params.upper
-        )
-        natural = np.array(scores) / np.exp([log_jacobian(*values) for values in bounds])
+        chart = self._start.chart
+        slopes = chart.jacobian(chart.to_unconstrained(setup.theta), setup.theta)[chart.rows]
+        natural = np.linalg.solve(slopes.T, np.transpose(scores)).T
         moments = natural.mean(axis=0), natural.std(axis=0, ddof=1) / math.sqrt(repeats)
-        return Score(*(dict(zip(self._start.free, values.tolist())) for values in moments))
+        return Score(*(self._space.group(dict(zip(chart.names, m.tolist()))) for m in moments))
 
     def _default_sizes(self, number: int) -> tuple[float, float]:
         return number**-0.3, 0.5 * number**-0.25

@@ -62,15 +62,14 @@ class RandomWalk:
                 f"initial_values must list the names of parameters, not {names!r}. Their starting "
                 "values go in start."
             )
-        names = list(names)
-        space.check_names(names, "initial_values")
+        names = space.expand(names, "initial_values")
         self.walks = np.array([name not in names for name in start.free], dtype=bool)
         self.initial_lag = whole_number("initial_lag", initial_lag)
         self._sizes = Covariance("perturbation", perturbation, space, start.free)
 
     def check_memory(self, n: int, state_size: int = 1, n_steps_kept: int = 0) -> None:
         """Refuse ``n`` particles if they would not fit."""
-        f, k = len(self.start.free), len(self.spec.model.parameters)
+        f, k = len(self.start.free), len(self.start.chart.all_domains)
         detail = f" with a lag of {n_steps_kept - 1}" * bool(n_steps_kept)
         sized = dataclasses.replace(self.spec, n_particles=n)
         sized.check_memory(state_size, k + f * (2 + n_steps_kept), detail)

@@ -35,8 +35,7 @@ class Covariance:
         if isinstance(given, numbers.Real):
             given = dict.fromkeys(free, given)
         if given is None or hasattr(given, "keys"):
-            sizes = {} if given is None else dict(given)
-            space.check_names(sizes, what)
+            sizes = {} if given is None else space.by_element(given, what, may_share=True)
             for j, name in enumerate(free):
                 self.unset[j] = name not in sizes
                 if name in sizes:

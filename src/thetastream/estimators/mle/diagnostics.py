@@ -11,7 +11,7 @@ from thetastream.estimators.mle import uncertainty
 from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.point import Point, point_of
 from thetastream.estimators.mle.recursion import Recursion
-from thetastream.models.domains import Interval
+from thetastream.models.charts import Chart
 
 # Over the second half of a run, a sound estimate moves by about one standard error.
 _DRIFT_ERRORS = 4.0
@@ -26,14 +26,13 @@ def diagnose_recursion(
     trace: Mapping[str, Array],
     errors: Mapping[str, Array],
     steps: Indices,
-    domains: Mapping[str, Interval],
+    chart: Chart,
 ) -> dict[str, Any]:
     """Return a result's estimates, uncertainty and verdict, and issue the warnings."""
-    s, point, moves = state.scalars[0], point_of(engine, state), state.constraints.free
-    free = tuple(name for name, flag in zip(domains, moves) if flag)
-    limits = uncertainty.error_limits(state.constraints, _LARGEST_PILOT_ERROR)
+    s, point = state.scalars[0], point_of(engine, state)
+    limits = uncertainty.error_limits(chart, _LARGEST_PILOT_ERROR)
     identifiability = _identifiability(state, point, limits < np.inf)
-    fields, notes = uncertainty.uncertainty_fields(point, identifiability, domains, free)
+    fields, notes = uncertainty.uncertainty_fields(point, identifiability, chart)
     troubles, drifting = [], list[str]()
     if not state.pilot.scalars[0]["converged"]:
         troubles.append(
@@ -51,7 +50,8 @@ def diagnose_recursion(
         troubles += diagnostics.drift_notes(drifting, trace, steps)
         stale = ~(state.pilot.errors < limits) & ~np.any(identifiability, axis=0)
         if stale.any():
-            names = [name for name, flag in zip(free, stale) if flag]
+            stale = uncertainty.affected(chart, point, stale)
+            names = [name for name, flag in zip(chart.free, stale) if flag]
             for given in (fields["stderr"], robust):
                 given.update({name: np.nan for name in names if name in given})
             fields["cov"][stale, :] = fields["cov"][:, stale] = np.nan

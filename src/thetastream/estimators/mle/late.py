@@ -70,7 +70,7 @@ class _Window(Surface):
 
     def __init__(self, pilot: Surface, past: Lookback) -> None:
         self.base: Recursion = past.states[0]
-        fixed = set(pilot.space.names) - set(pilot.free)
+        fixed = set(pilot.space.names) - set(pilot.chart.free)
         super().__init__(pilot.engine, past.rows, pilot.theta, fixed, pilot.seed, "numpy")
         self._pass, self._last = past.sweep, point_of(None, self.base)._replace(order=GRADIENT)
         # The sums are in the other parameters' units, which must therefore stay.
@@ -131,7 +131,7 @@ def _refit(state: Recursion, row: Array, past: Lookback, pilot: Surface) -> None
         is_sound = optimum.converged and (drop < slack or new.scalars[0]["retention"] < 1.0)
         new.pilot.errors[found] = errors[found] if is_sound else np.nan
         new.pilot.z[found], unidentified[found] = new.z[found], False
-    recursion.set_stderr(new, errors)
+    recursion.set_stderr(new, uncertainty.covariance(point, boundary))
     row[len(new.stderr) : 2 * len(new.stderr)] = new.stderr
     for (_, target), (_, source) in zip(leaves(state), leaves(new)):
         target[...] = source

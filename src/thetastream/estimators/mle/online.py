@@ -260,7 +260,8 @@ class OnlineMLE(OnlineEstimator[LikelihoodEstimate]):
         domains, engine = self._space.domains, self._engine(outcome.state)
         trace = {name: outcome.rows[:, i].copy() for i, name in enumerate(domains)}
         errors = dict(zip(domains, outcome.rows[:, len(domains) :].T))
-        fields = diagnose_recursion(engine, outcome.state, trace, errors, outcome.steps, domains)
+        chart = self._start.chart
+        fields = diagnose_recursion(engine, outcome.state, trace, errors, outcome.steps, chart)
         return LikelihoodEstimate(
             method=type(self).__name__,
             model=repr(self.model),

@@ -95,7 +95,7 @@ class Starter:
             _start_from(point, surface, state)
         pilot.identifiability[...], pilot.scalars["converged"] = flags, optimum.converged
         pilot.errors[...] = uncertainty.errors_of(point, flags.boundary)
-        recursion.set_stderr(state, pilot.errors)
+        recursion.set_stderr(state, uncertainty.covariance(point, flags.boundary))
         return state
 
     def _searched(
@@ -143,7 +143,7 @@ def memory_of(forgetting: float) -> float:
 
 
 def _is_sound(surface: Surface, pilot: recursion.Pilot) -> bool:
-    limits = uncertainty.error_limits(surface.constraints, _SOUND_ERROR)
+    limits = uncertainty.error_limits(surface.chart, _SOUND_ERROR)
     is_clean = pilot.scalars[0]["converged"] and not pilot.identifiability.any()
     return bool(is_clean and (pilot.errors < limits).all())
 

@@ -15,13 +15,13 @@ from thetastream.data.batch import Batch
 from thetastream.estimators.mle import score_accumulator
 from thetastream.estimators.mle.engines.base import Engine, Term, new_term
 from thetastream.estimators.mle.score_accumulator import Sums
-from thetastream.models.parameters import Constraints, ParameterSpace, format_values
+from thetastream.models.charts import Constraints, jacobian, write_constrained
+from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import fill, is_missing
 from thetastream.numerics.linalg import cholesky, cholesky_solve
 from thetastream.numerics.newton import newton_step
 from thetastream.numerics.state import Record, record
-from thetastream.numerics.transforms import from_unconstrained, log_jacobian
 from thetastream.streaming.lookback import PAUSE
 from thetastream.streaming.loop import OK
 
@@ -114,13 +114,11 @@ def fill_bank(
     z: Array, scale: Array, offsets: Array, constraints: Constraints, bank: Array
 ) -> None:
     """Write the free parameters of every member."""
-    j = 0
-    for i in range(bank.shape[1]):
-        if constraints.free[i]:
-            for b in range(len(bank)):
-                shifted = z[j] + scale[j] * offsets[b, j]
-                bank[b, i] = from_unconstrained(shifted, constraints.lower[i], constraints.upper[i])
-            j += 1
+    shifted = np.empty(len(z))
+    for b in range(len(bank)):
+        for j in range(len(z)):
+            shifted[j] = z[j] + scale[j] * offsets[b, j]
+        write_constrained(shifted, constraints, bank[b])
 
 
 def recursion_kernel(engine: Engine) -> Kernel:
@@ -188,19 +186,23 @@ def _newton_update(state: Recursion) -> None:
             variance[i, j] = curvature[i, j] - sums.excess[i, j] + sums.noise[1 + i, 1 + j]
     cov = cholesky_solve(factor, cholesky_solve(factor, variance).T.copy())
     for i in range(k):
-        move[i] = state.scale[i] * np.sqrt(cov[i, i])
-    set_stderr(state, move)
+        for j in range(k):
+            cov[i, j] *= state.scale[i] * state.scale[j]
+    set_stderr(state, cov)
 
 
-def set_stderr(state: Recursion, errors: Array) -> None:
-    """Record the standard errors of ``z`` on the parameters' own scales."""
-    free, lower, upper, _ = state.constraints
-    j = 0
-    for i in range(len(free)):
-        if free[i]:
-            slope = np.exp(log_jacobian(state.bank[0, i], lower[i], upper[i]))
-            state.stderr[i] = np.nan if state.pilot.identifiability[1, j] else errors[j] * slope
-            j += 1
+def set_stderr(state: Recursion, cov: Array) -> None:
+    """Record the standard errors on the parameters' own scales, from the covariance of ``z``."""
+    slopes = jacobian(state.z, state.constraints, state.bank[0])
+    for i in range(len(slopes)):
+        variance = 0.0 if state.constraints.free[i] else np.nan
+        for a in range(len(cov)):
+            if slopes[i, a] != 0.0:
+                variance += np.nan if state.pilot.identifiability[1, a] else 0.0
+                for b in range(len(cov)):
+                    if slopes[i, b] != 0.0:
+                        variance += slopes[i, a] * cov[a, b] * slopes[i, b]
+        state.stderr[i] = np.sqrt(variance)
 
 
 def explain_failure(engine: Engine, state: Recursion, status: int) -> str:

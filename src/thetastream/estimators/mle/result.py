@@ -16,8 +16,8 @@ class LikelihoodEstimate(Estimate):
     Attributes
     ----------
     cov : ndarray
-        The covariance of the free parameters, in the order of ``stderr``. With particles it
-        includes the Monte Carlo error.
+        The covariance of the free parameters, in the order of ``stderr``, less any held elements of
+        a vector. With particles it includes the Monte Carlo error.
     robust_stderr : mapping or None
         Sandwich standard errors, which allow for noise with other tails than the model's. None
         with particles or forgetting.

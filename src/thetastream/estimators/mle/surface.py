@@ -21,7 +21,6 @@ from thetastream.estimators.mle.recursion import Recursion
 from thetastream.estimators.mle.scored import Passes
 from thetastream.estimators.rescaling import unless_invalid
 from thetastream.filters.score import Refusal, Scorer, failure_at
-from thetastream.models.domains import Interval
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import generator, seed_sequence
 from thetastream.streaming.passes import Sweep
@@ -60,21 +59,15 @@ class Surface:
     ) -> None:
         self.engine, self.data, self.theta, self.seed = engine, data, theta, seed_sequence(seed)
         self.scorer, self.space = scorer, ParameterSpace(engine.model)
-        self.constraints = self.space.constraints(fixed)
-        self.free = tuple(np.array(self.space.names)[self.constraints.free].tolist())
-        self.domains = [self.space.domains[name] for name in self.free]
-        self.bounded = np.array([d.lower > -np.inf or d.upper < np.inf for d in self.domains], bool)
+        self.chart = self.space.chart(fixed, theta)
+        self.constraints, self.bounded = self.chart.constraints, ~self.chart.is_real
+        self.free, self.domains = self.chart.names, self.chart.domains
         self.n_observed = max(1, int(data.observed().sum()))
         self.anchor: Point | None = None
         self.rival: Point | None = None
         self._backend, self._n_searches = backend, n_searches
         self._sweep: Sweep | None = None
         self._spent, self._n_refusals = 0.0, 0
-        alike: dict[Interval, list[int]] = {}
-        for j, domain in enumerate(self.domains):
-            alike.setdefault(domain, []).append(j)
-        places = np.flatnonzero(self.constraints.free)
-        self._groups = [(domain, np.array(js), places[js]) for domain, js in alike.items()]
 
     @property
     def is_compiled(self) -> bool:
@@ -95,18 +88,11 @@ class Surface:
 
     def unconstrained(self, theta: Array) -> Array:
         """Return ``z`` for a whole parameter vector."""
-        z = np.empty(len(self.free))
-        for domain, columns, places in self._groups:
-            z[columns] = domain.to_unconstrained(theta[places])
-        return z
+        return self.chart.to_unconstrained(theta)
 
     def constrained(self, z: Array) -> Array:
         """Return the whole parameter vector for ``z``, or for each of its rows."""
-        theta = np.empty((*z.shape[:-1], len(self.theta)))
-        theta[...] = self.theta
-        for domain, columns, places in self._groups:
-            theta.T[places] = domain.from_unconstrained(z.T[columns])
-        return theta
+        return np.ascontiguousarray(self.chart.from_unconstrained(z.T, self.theta).T)
 
     def state(self, z: Array, scale: Array, paired: bool = True) -> Recursion:
         """Return a recursion that is held at ``z``, before the first observation."""

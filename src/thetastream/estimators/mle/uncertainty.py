@@ -1,7 +1,7 @@
 """Standard errors from the curvature, and the parameters that must not have one."""
 
+import itertools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,8 @@ from thetastream._types import Array, Flags
 from thetastream.estimators import diagnostics
 from thetastream.estimators.mle.point import Point
 from thetastream.estimators.mle.surface import Surface
-from thetastream.models.domains import Interval
-from thetastream.models.parameters import Constraints
-from thetastream.numerics.transforms import log_jacobian
+from thetastream.models.charts import Chart
+from thetastream.numerics.coupling import ROLE, SHARE
 
 # Standard errors on a log or logit scale: one that calls for a look at the boundary, and one
 # whose interval is the whole domain for any practical purpose.
@@ -20,6 +19,7 @@ SUSPECT, _UNBOUNDED = 1.0, 10.0
 _NEAR_END = 4.0  # on the logit scale
 FLAT = 1e-3  # log units
 _SINGULAR = 1e-9
+_FAR = 10.0  # on the logit scale
 
 
 class IdentifiabilityFlags(NamedTuple):
@@ -103,12 +103,12 @@ def errors_of(point: Point, held: Flags) -> Array:
     return errors
 
 
-def error_limits(constraints: Constraints, on_log_scale: float) -> Array:
+def error_limits(chart: Chart, on_log_scale: float) -> Array:
     """Return a limit for each free parameter's standard error in ``z``; a real one has none.
 
     A logit behaves like the logarithm of a variance, so its limit is twice that of a scale.
     """
-    n_bounds = np.isfinite([constraints.lower, constraints.upper]).sum(axis=0)[constraints.free]
+    n_bounds = np.array([np.isfinite([d.lower, d.upper]).sum() for d in chart.domains])
     return np.where(n_bounds > 0, on_log_scale * n_bounds, np.inf)
 
 
@@ -117,22 +117,49 @@ def vague_at(point: Point, bounded: Flags) -> Flags:
     return ~(errors_of(point, np.zeros_like(bounded)) < np.where(bounded, SUSPECT, np.inf))
 
 
+def affected(chart: Chart, point: Point, flags: Flags) -> Flags:
+    """Return which free parameters depend on the flagged coordinates."""
+    slopes = chart.jacobian(point.z, point.theta)
+    found = np.asarray((slopes[:, flags] != 0.0).any(axis=1))
+    found[chart.rows[flags]] = True
+    return np.asarray(found[chart.constraints.free])
+
+
+def _on_boundary(chart: Chart, point: Point, flags: Flags) -> Flags:
+    """Return which free parameters the flagged coordinates take to the edge of their domain."""
+    found = affected(chart, point, flags)
+    for block in chart.blocks:
+        # A share's coordinate empties either that share or all the later ones.
+        shares = (block[ROLE] == SHARE)[chart.constraints.free]
+        pushed = point.z + _FAR * np.sign(point.z) * flags
+        emptied = chart.from_unconstrained(pushed, point.theta) < 0.5 * point.theta
+        found[shares] = emptied[chart.constraints.free][shares]
+    return found
+
+
+def natural_covariance(chart: Chart, point: Point, flags: IdentifiabilityFlags) -> Array:
+    """Return the covariance of the free parameters themselves; NaN where there is none."""
+    cov, slopes = covariance(point, flags.boundary), chart.jacobian(point.z, point.theta)
+    unknown = (np.isnan(np.diag(cov)) | flags.unidentified) & ~flags.boundary
+    slopes = slopes[chart.constraints.free]
+    lost = _on_boundary(chart, point, flags.boundary) | affected(chart, point, unknown)
+    natural: Array = slopes @ np.where(np.isnan(cov), 0.0, cov) @ slopes.T
+    natural[lost, :] = natural[:, lost] = np.nan
+    return natural
+
+
 def uncertainty_fields(
-    point: Point,
-    identifiability: IdentifiabilityFlags,
-    domains: Mapping[str, Interval],
-    free: tuple[str, ...],
+    point: Point, identifiability: IdentifiabilityFlags, chart: Chart
 ) -> tuple[dict[str, Any], list[str]]:
     """Return a result's fields for the uncertainty at a maximum, and the notes that they need."""
+    domains, free = chart.all_domains, chart.free
     params = dict(zip(domains, point.theta.tolist()))
-    slopes = np.exp([log_jacobian(params[n], domains[n].lower, domains[n].upper) for n in free])
-    slopes[identifiability.unidentified] = np.nan
-    cov = covariance(point, identifiability.boundary) * np.outer(slopes, slopes)
-    sandwich = covariance(point._replace(variance=point.outer), identifiability.boundary)
-    robust = dict(zip(free, (np.sqrt(np.diag(sandwich)) * slopes).tolist()))
-    boundary, unidentified = (
-        tuple(n for n, flag in zip(free, flags) if flag) for flags in identifiability
-    )
+    cov = natural_covariance(chart, point, identifiability)
+    sandwich = natural_covariance(chart, point._replace(variance=point.outer), identifiability)
+    robust = dict(zip(free, np.sqrt(np.diag(sandwich)).tolist()))
+    at_edge = _on_boundary(chart, point, identifiability.boundary)
+    vague = affected(chart, point, identifiability.unidentified) & ~at_edge
+    boundary, unidentified = (tuple(itertools.compress(free, flags)) for flags in (at_edge, vague))
     notes = diagnostics.boundary_notes(boundary, domains)
     if boundary:
         notes[-1] += " It has no standard error, and the others' take it as known; see ts.profile."

@@ -25,7 +25,8 @@ from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import PARTICLE_COUNTS, Probe, probe
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import assign
-from thetastream.numerics.transforms import from_unconstrained, to_unconstrained
+from thetastream.numerics.coupling import Blocks, couple
+from thetastream.numerics.transforms import from_unconstrained
 from thetastream.numerics.weights import weighted_mean
 
 _PLAIN_RANGE = 30.0
@@ -40,21 +41,18 @@ class ParameterParticles(NamedTuple):
     lower: Array  # (f,)
     upper: Array
     constants: Array
+    blocks: Blocks = ()
 
 
 def new_parameter_particles(
     space: ParameterSpace, theta: Array, fixed: Iterable[str], n: int
 ) -> ParameterParticles:
     """Return ``n`` particles at ``theta``: one vector for all, or a ``(k, n)`` matrix."""
-    free = np.flatnonzero(space.constraints(fixed).free).astype(np.int64)
-    values = np.empty((len(space.names), n))
+    chart, values = space.chart(fixed, theta), np.empty((len(space.names), n))
     values[...] = theta.reshape(len(values), -1)
-    z = np.empty((len(free), n))
-    for j, row in enumerate(free):
-        z[j] = to_unconstrained(values[row], space.lower[row], space.upper[row])
-    return ParameterParticles(
-        z, values, free, space.lower[free], space.upper[free], space.constants.copy()
-    )
+    _, lower, upper, constants, blocks = chart.constraints
+    z, free = chart.to_unconstrained(values), chart.rows
+    return ParameterParticles(z, values, free, lower[free], upper[free], constants, blocks)
 
 
 def constrain(particle_params: ParameterParticles) -> None:
@@ -66,6 +64,7 @@ def constrain(particle_params: ParameterParticles) -> None:
             particle_params.upper[j],
             particle_params.theta[particle_params.free[j]],
         )
+    couple(particle_params.blocks, particle_params.theta)
 
 
 def _map_row(z: Array, lower: float, upper: float, out: Array) -> None:
@@ -103,6 +102,7 @@ def write_point(particle_params: ParameterParticles, z: Array, out: Array) -> No
         out[particle_params.free[j]] = from_unconstrained(
             z[j], particle_params.lower[j], particle_params.upper[j]
         )
+    couple(particle_params.blocks, out)
 
 
 def write_mean(weights: Array, values: Array, mean: Array) -> None:
@@ -160,6 +160,7 @@ def probe_parameter_particles(
         except ModelError as error:
             raise ModelError(
                 f"{error} In this method every particle has its own parameters, so each field of "
-                "p is an (n,) array: use np.where in place of if, and np.exp in place of math.exp."
+                "p is an (n,) array, or (k, n) for a vector: use np.where in place of if, and "
+                "np.exp in place of math.exp."
             ) from error
     return shape

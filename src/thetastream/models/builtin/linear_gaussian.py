@@ -11,7 +11,7 @@ from thetastream.errors import ModelError
 from thetastream.models.algebra import gaussian_terms as terms
 from thetastream.models.base import Model
 from thetastream.models.builtin.linear_needs import needs_of
-from thetastream.models.domains import Interval
+from thetastream.models.domains import Domain
 from thetastream.models.matrices import (
     Equation,
     Matrices,
@@ -24,7 +24,7 @@ from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, varies
 from thetastream.models.statistics import Statistics
 from thetastream.models.varying import MISSHAPEN, fault_of, first_system_of, system_of
-from thetastream.numerics.arrays import assign, length
+from thetastream.numerics.arrays import assign
 
 
 class LinearGaussian(Model):
@@ -82,7 +82,7 @@ class LinearGaussian(Model):
     def __init__(
         self,
         matrices: Callable[..., Matrices],
-        parameters: Mapping[str, Interval],
+        parameters: Mapping[str, Domain],
         *,
         constants: Mapping[str, Numeric] | None = None,
         state_names: Sequence[str] | None = None,
@@ -125,10 +125,10 @@ def _first_equation(m: Matrices) -> Equation:
 def _by_particle(model: Model, space: ParameterSpace, equation_of: Kernel, apply: Kernel) -> Kernel:
     """Return a kernel that applies an equation to all particles, or to each with its own ``p``."""
     system = (first_system_of if equation_of is _first_equation else system_of)(model)
-    select, is_varying = space.select, varies(model)
+    select, count, is_varying = space.select, space.count, varies(model)
 
     def run(source: Array, other: Array, p: Params, step: Step, rows: int) -> Array:
-        n, n_groups = other.shape[1], length(p[0])
+        n, n_groups = other.shape[1], count(p)
         width = n // n_groups
         out = np.empty((rows, n))
         for group in range(n_groups):

@@ -138,7 +138,7 @@ def new_examples(
 
     # Away from zero and from each other, so that no parameter's effect is hidden.
     z = np.linspace(0.3, 0.6, len(space.names)) * (1.0 - 0.9 * (order[:, None] % 3))
-    theta = np.array([d.from_unconstrained(c) for d, c in zip(space.domains.values(), z.T)]).T
+    theta = space.at(z.T).T
     for j, name in enumerate(space.names):
         if name in values:
             theta[(order < _N_PLAIN) | (order % 2 == 0), j] = values[name]

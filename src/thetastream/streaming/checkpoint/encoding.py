@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from thetastream.models.base import Model
-from thetastream.models.domains import Interval
+from thetastream.models.domains import Interval, Simplex, Stationary
 from thetastream.models.identity.description import is_unchanged
 from thetastream.schedules import Schedule
 from thetastream.streaming.checkpoint import labels
 from thetastream.streaming.results import Result
 
-_BUILDABLE = (Model, Interval, Schedule, Result)
+_BUILDABLE = (Model, Interval, Simplex, Stationary, Schedule, Result)
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _LARGEST_POOL = 4096  # NumPy's default is 4
 
@@ -96,6 +96,10 @@ def _take_apart(value: Any) -> tuple[str, Any]:
     family = getattr(getattr(value, "dist", None), "name", None)
     if stats and isinstance(family, str) and isinstance(value.dist, type(vars(stats).get(family))):
         return "distribution", [family, value.args, value.kwds]
+    if stats and type(value) is type(stats.dirichlet([1.0, 1.0])):
+        return "distribution", ["dirichlet", (value.alpha,), {}]
+    if stats and type(value) is type(stats.multivariate_normal()):
+        return "distribution", ["multivariate_normal", (value.mean, value.cov), {}]
     if isinstance(value, _BUILDABLE) and is_ours(type(value)):
         if isinstance(value, Model):
             arguments = named_arguments(value)
@@ -142,7 +146,8 @@ def _distribution(parts: list[Any]) -> Any:
 
     name, args, keywords = parts
     family = vars(stats)[name]
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    is_joint = name in ("dirichlet", "multivariate_normal")
+    if not (is_joint or isinstance(family, stats.rv_continuous | stats.rv_discrete)):
         raise TypeError(f"{name!r} is not a distribution")
     return family(*args, **keywords)
 

@@ -21,6 +21,7 @@ from thetastream.errors import ThetastreamWarning, warn
 from thetastream.models.base import Model
 from thetastream.models.identity.description import Recorder, describe
 from thetastream.models.identity.usage import defined, used_by
+from thetastream.models.naming import flattened
 from thetastream.numerics.state import leaves
 from thetastream.streaming.checkpoint import archive
 from thetastream.streaming.checkpoint.encoding import (
@@ -153,7 +154,7 @@ class Saveable(ABC):
             name: float(value)
             for part in given
             if hasattr(part, "items")
-            for name, value in part.items()  # type: ignore[union-attr]
+            for name, value in flattened(part).items()  # type: ignore[arg-type]
             if isinstance(value, numbers.Real)
         }
         self._recorder = self._recorder or Recorder()

@@ -82,7 +82,7 @@ def maximization(subject: Subject) -> Iterator[str]:
     theta = subject.moved(0.5)
     for case, flat in cases.items():
         for held in [(), *((name,) for name in space.names)]:
-            constraints = space.constraints(held)
+            constraints = space.constraints(held, theta)
             claimed = closed(flat, theta, constraints)
             better = numerical(flat, claimed, constraints)
             if not terms.q(flat, better) - terms.q(flat, claimed) <= 1e-6:

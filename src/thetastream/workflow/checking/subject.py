@@ -106,15 +106,7 @@ class Subject:
 
     def moved(self, shifts: Numeric) -> Array:
         """Return the parameters after shifts on the unconstrained scale, relative if unbounded."""
-        theta = self.theta.copy()
-        for i, domain in enumerate(self.space.domains.values()):
-            z, shift = domain.to_unconstrained(theta[i]), np.broadcast_to(shifts, theta.shape)[i]
-            unbounded = domain.lower == -np.inf and domain.upper == np.inf
-            if shift:
-                theta[i] = domain.from_unconstrained(
-                    z + shift * (abs(z) or 1.0 if unbounded else 1.0)
-                )
-        return theta
+        return self.space.shifted(self.theta, shifts, relative=True)
 
 
 def _steps_in(model: Model, data: Batch, stand_in: float) -> tuple[Step, Step]:

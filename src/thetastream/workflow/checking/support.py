@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
 from thetastream import estimators, filters
@@ -22,11 +23,24 @@ def algorithms() -> Iterator[Any]:
                 yield kind
 
 
+def _narrow_prior(subject: Subject) -> dict[str, Any]:
+    """Return laws near the subject's parameters, or near the centre if they are on an edge."""
+    space = subject.space
+    theta = space.centre() if space.on_edge(subject.theta) else subject.theta
+    ends = np.sort([space.shifted(theta, change, relative=True) for change in (-0.1, 0.1)], axis=0)
+    laws = [stats.uniform(low, high - low) for low, high in ends.T]
+    prior = dict[str, Any](zip(space.names, laws))
+    for vector in space.coupled:
+        if vector.is_simplex:
+            prior = {n: law for n, law in prior.items() if n not in space.elements[vector.name]}
+            prior[vector.name] = stats.dirichlet(100.0 * theta[vector.rows])
+    return prior
+
+
 def refusals(subject: Subject) -> dict[str, str | None]:
     """Return, for each filter and estimator, why it refuses the model, or None."""
     params = subject.space.mapping(subject.theta)
-    ends = zip(params, subject.moved(-0.1), subject.moved(0.1))
-    prior = {name: stats.uniform(low, high - low) for name, low, high in ends}
+    prior = _narrow_prior(subject)
     found: dict[str, str | None] = {}
     for kind in algorithms():
         takes_prior = "prior" in inspect.signature(kind).parameters

@@ -68,11 +68,7 @@ def _is_assumed(plan: Plan, start: Start, theta: Array) -> bool:
         invariant = initial_law(system._replace(initial_mean=None, initial_cov=None))
         is_invariant = all(np.allclose(a, b, rtol=1e-6, atol=0.0) for a, b in zip(law, invariant))
         return not is_invariant and not np.diag(law.diffuse).all()
-    moved = theta.copy()
-    for name in start.free:
-        i, domain = space.names.index(name), space.domains[name]
-        z = domain.to_unconstrained(theta[i])
-        moved[i] = domain.from_unconstrained(z + 1e-3 * (abs(z) or 1.0))
+    moved = space.shifted(theta, 1e-3, start.fixed, relative=True)
     sample, step = function(model, "sample_initial"), example(plan.data)[1]
     here, there = (sample(8, space.named(values), step, generator(0)) for values in (theta, moved))
     # A start that is known given the parameters is worth checking where that is cheap.

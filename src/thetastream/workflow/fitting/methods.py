@@ -29,6 +29,7 @@ from thetastream.filters.particle.bootstrap import Bootstrap
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.parallel.workers import Workers
+from thetastream.streaming.results import with_vectors
 from thetastream.workflow.fitting.plan import Plan
 from thetastream.workflow.fitting.runs import followed, run_all
 from thetastream.workflow.fitting.searches import best_optimum
@@ -51,7 +52,7 @@ def maximize(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate
     if plan.engine is None:
         return _iterated(plan, start, seed, workers)
     method = _online if plan.options.method == "online" and start.free else _direct
-    return method(plan, plan.engine, start, seed, workers)
+    return with_vectors(method(plan, plan.engine, start, seed, workers), ParameterSpace(plan.model))
 
 
 def loglik_at(plan: Plan, theta: Array, seed: Seed) -> float:
@@ -101,9 +102,7 @@ def _conclude(
         surface, optimum = finer, batch.maximize(finer, optimum.point.theta)
         path = np.vstack([path, optimum.path[1:]])
     identifiability = batch.flags_of(surface, optimum)
-    fields, notes = uncertainty.uncertainty_fields(
-        optimum.point, identifiability, surface.space.domains, start.free
-    )
+    fields, notes = uncertainty.uncertainty_fields(optimum.point, identifiability, surface.chart)
     notes += [str(warning) for warning in optimum.point.warnings.values()]
     if error >= _RESOLVED:
         notes.append(

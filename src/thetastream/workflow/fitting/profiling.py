@@ -1,5 +1,6 @@
 """Confidence intervals from the profile likelihood."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterable, Mapping
@@ -18,6 +19,7 @@ from thetastream.estimators.mle.engines.selection import EngineName
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model, check_is_model
+from thetastream.models.naming import Named, flattened
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import seed_sequence
 from thetastream.numerics.transforms import log_jacobian
@@ -99,13 +101,19 @@ def profile(
     """
     checked = checked_start(check_is_model(model), start, fixed)
     space = ParameterSpace(model)
-    space.check_names([name], "name")
+    if (elements := space.expand([name], "name")) != [name]:
+        raise ParameterError(f"{name} is a vector. Profile one element, such as {elements[0]!r}.")
     if name in checked.fixed:
         raise ParameterError(f"{name} is fixed, so it has no profile. Take it out of fixed.")
     cutoff = 0.5 * float(ndtri(0.5 + 0.5 * real_number("level", level, 0.0, 1.0))) ** 2
     n_points = whole_number("n_points", n_points, _FEWEST_POINTS)
     if values is not None:
-        values = sorted({space.check({name: value}, "values")[name] for value in values})
+        values = sorted({space.in_bounds({name: value}, "values")[name] for value in values})
+        if not all(value in space.domains[name] for value in values):
+            raise ParameterError(
+                f"values must lie in the open interval {space.domains[name]}. To fit with {name} "
+                "on its edge, use ts.fit with fixed=."
+            )
         n_points = whole_number("The number of distinct values", len(values), _FEWEST_POINTS)
     options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
     data = fitting.reviewed(model, y, times, covariates, checked.fixed)
@@ -148,13 +156,14 @@ class _Curve:
 
     def add(self, places: Iterable[float]) -> None:
         """Fit at these places, each from the nearest fit so far."""
-        places, starts = [float(z) for z in places if float(z) not in self.fits], []
+        places, starts = [float(z) for z in places if float(z) not in self.fits], {}
         for z in places:
             nearest = self.fits[min(self.fits, key=lambda known: abs(known - z))]
             held = {**self.start.fixed, self.name: float(self.domain.from_unconstrained(z))}
-            starts.append(Start(self.plan.model, nearest.params, held))
+            with contextlib.suppress(ParameterError):  # the vector's other elements rule it out
+                starts[z] = Start(self.plan.model, nearest.params, held)
         task, seed = functools.partial(_fit_at, self.plan), self.seeds.spawn(1)[0]
-        for z, fit in zip(places, run_all(task, starts, seed, self.workers)):
+        for z, fit in zip(starts, run_all(task, list(starts.values()), seed, self.workers)):
             if isinstance(fit, Exception) or fit.loglik == -math.inf:
                 self.n_failed += 1
             else:
@@ -173,7 +182,7 @@ class _Curve:
         """Return a place on each side where the profile has fallen by about ``depth``."""
         value, (lower, upper) = self.best.params[self.name], (self.domain.lower, self.domain.upper)
         bounded = math.isfinite(lower) or math.isfinite(upper)
-        error = (self.best.stderr or {}).get(self.name, math.nan)
+        error = flattened(self.best.stderr or {}).get(self.name, math.nan)
         error /= math.exp(log_jacobian(value, lower, upper))
         if not error > 0.0:
             error = 0.1 if bounded else 0.1 * abs(value) or 1.0
@@ -256,7 +265,7 @@ def _summarise(curve: _Curve, level: float, cutoff: float, searched: bool) -> Pr
     fits = [curve.fits[place] for place in z]
     if n_bad := curve.n_failed + sum(fit.converged is False for fit in fits):
         notes.append(f"{n_bad} fits failed or did not converge, so the interval may be too narrow.")
-    params = {n: np.array([fit.params[n] for fit in fits]) for n in curve.best.params}
+    params = Named({n: np.array([f.params[n] for f in fits]) for n in flattened(curve.best.params)})
     return Profile(
         name=name,
         level=level,

@@ -1,13 +1,14 @@
 """The places from which a fit searches."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from thetastream._types import Array, Flags
 from thetastream.data.batch import Batch
-from thetastream.estimators.iterated.sizes import is_real, units
+from thetastream.estimators.iterated.sizes import units
 from thetastream.estimators.rescaling import to_scale
 from thetastream.estimators.starting import Start
 from thetastream.models.base import Model
@@ -84,7 +85,7 @@ def further_starts(
     A real parameter moves in proportion to its size. For those that are zero, which it is told of,
     ``unit`` gives a size.
     """
-    values = centre[ParameterSpace(start.model).constraints(start.fixed).free]
+    values = centre[start.chart.rows]
     if n <= 0 or not start.free:
         return []
     sizes = np.where(values == 0.0, unit(values == 0.0), np.abs(values))
@@ -106,31 +107,20 @@ def is_users(start: Start) -> bool:
 
 def _scattered(start: Start, centre: Array, sizes: Array, n: int) -> list[Array]:
     """Return opposite pairs, the same in every run. Real ones move by their ``sizes``."""
-    space, rng, points = ParameterSpace(start.model), generator(0), list[Array]()
+    chart, rng, points = start.chart, generator(0), list[Array]()
+    z, units = chart.to_unconstrained(centre), np.where(chart.is_real, sizes / 4, 1.0)
     while len(points) < n:
         shifts = rng.uniform(0.5, 1.5, len(centre)) * rng.choice([-1.0, 1.0], len(centre))
-        for sign in (1.0, -1.0):
-            theta = centre.copy()
-            for name, size in zip(start.free, sizes):
-                i, domain = space.names.index(name), space.domains[name]
-                shift = sign * shifts[i] * (size / 4 if is_real(space, name) else 1.0)
-                theta[i] = domain.from_unconstrained(domain.to_unconstrained(theta[i]) + shift)
-            points.append(theta)
+        change = shifts[chart.rows] * units
+        points += [chart.from_unconstrained(z + sign * change, centre) for sign in (1.0, -1.0)]
     return points
 
 
 def _in_scale(
     start: Start, theta: Array, level: float, loglik: Callable[[Array], float], n_observed: int
 ) -> Array:
-    space = ParameterSpace(start.model)
-    free, domains = space.constraints(start.fixed).free, [space.domains[n] for n in start.free]
-
-    def constrained(z: Array) -> Array:
-        values = theta.copy()
-        values[free] = [domain.from_unconstrained(v) for domain, v in zip(domains, z)]
-        return values
-
-    given = np.array([domain.to_unconstrained(v) for domain, v in zip(domains, theta[free])])
+    constrained = functools.partial(start.chart.from_unconstrained, theta=theta)
+    given, domains = start.chart.to_unconstrained(theta), start.chart.domains
     is_arbitrary = isinstance(start, _Centre)
     z = to_scale(lambda z: loglik(constrained(z)), given, level, domains, n_observed, is_arbitrary)
     return theta if z is given else constrained(z)

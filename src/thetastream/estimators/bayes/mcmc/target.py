@@ -14,9 +14,8 @@ from thetastream.estimators.starting import GUESS_SIZE, Start
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.protocols import HasGuess, has
-from thetastream.numerics import transforms
 
-LogPrior = Callable[[dict[str, float]], float]
+LogPrior = Callable[[dict[str, Any]], float]
 
 _N_FROM_PRIOR = 16
 _N_NEAR_START = 4
@@ -33,9 +32,9 @@ class Density(Prior):
 
     def log_density(self, theta: Array) -> Array:
         """Return the log density at each column of ``theta``."""
-        return np.array([self._at(self.space.mapping(column)) for column in theta.T])
+        return np.array([self._at(self.space.grouped(column)) for column in theta.T])
 
-    def _at(self, params: dict[str, float]) -> float:
+    def _at(self, params: dict[str, Any]) -> float:
         with np.errstate(all="ignore"):
             value: Any = self.function(params)
         if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not value < math.inf:
@@ -66,19 +65,18 @@ class Target:
         self._start = None
         if self._given or has(model, HasGuess) or isinstance(self.prior, Density):
             self._start = Start(model, start, fixed)
-        if start is not None:
-            self.prior.space.check({n: start[n] for n in self.prior.free}, "For this prior, start")
-        narrowed = self.prior.space
-        self._bounds = [(narrowed.lower[i], narrowed.upper[i]) for i in self.prior.rows]
+        if self._start is not None and self._given:
+            self.prior.space.start(self._start.given, self.prior.fixed, "For this prior, start")
+        self._unconstrained = self.prior.chart.to_unconstrained
 
     def theta(self, z: Array) -> Array:
         """Return all the parameters, ``(k, n)``."""
-        return self.prior.complete(self._map(transforms.from_unconstrained, z))
+        return self.prior.constrained(z)
 
     def log_prior(self, z: Array) -> Array:
         """Return the log prior density of ``z``, Jacobian included."""
         theta = self.theta(z)
-        jacobian: Array = self._map(transforms.log_jacobian, theta[self.prior.rows]).sum(axis=0)
+        jacobian = self.prior.chart.log_jacobian(z, theta)
         # Far out, the map to theta saturates, which would give the target an improper flat tail.
         back = self._unconstrained(theta)
         saturated = (np.abs(back - z) > 1.0 + 1e-9 * np.abs(z)).any(axis=0)
@@ -86,8 +84,8 @@ class Target:
 
     def candidates(self, y: Array, n_chains: int, rng: Rng) -> tuple[Array, Array]:
         """Return ``(chains, f, n)`` points to choose each chain's start from, and step sizes."""
-        f, pools = len(self._bounds), []
-        unbounded = np.array([np.isinf(bounds).all() for bounds in self._bounds], dtype=bool)
+        unbounded, pools = self.prior.chart.is_real, []
+        f = len(unbounded)
         centre = self._centre(y)
         scales = np.full(f, 0.2)
         if isinstance(self.prior, Laws):
@@ -113,15 +111,6 @@ class Target:
         with contextlib.suppress(*[ValueError] * optional):
             observed = np.cumsum(~np.isnan(y.reshape(len(y), -1)).all(axis=1))
             theta = self._start.vector(y[observed <= GUESS_SIZE])
-            self.prior.space.check(
-                {n: theta[i] for n, i in zip(self.prior.free, self.prior.rows)}, ""
-            )
+            self.prior.space.start(self.prior.space.mapping(theta), self.prior.fixed, "")
             return self._unconstrained(theta[:, None])
         return None
-
-    def _unconstrained(self, theta: Array) -> Array:
-        return self._map(transforms.to_unconstrained, theta[self.prior.rows])
-
-    def _map(self, transform: Callable[..., Any], values: Array) -> Array:
-        rows = [transform(row, *bounds) for row, bounds in zip(values, self._bounds)]
-        return np.array(rows).reshape(values.shape)

@@ -74,8 +74,9 @@ def _metropolis(
 ) -> None:
     z, s = particles.z, tuning[0]
     offered, log_ratio, jumps = _propose(z, mixtures, s["jump_share"], s["walk_scale"], rng)
-    theta = target.constrained(offered)
-    old_prior, new_prior = target.log_prior(particles.theta), target.log_prior(theta)
+    theta = target.prior.constrained(offered)
+    old_prior = target.log_prior(particles.z, particles.theta)
+    new_prior = target.log_prior(offered, theta)
     tried = np.flatnonzero(new_prior > old_prior.min() - _ABSURD)
     if not len(tried):
         return

@@ -99,7 +99,7 @@ def new_state(
         next_search=0,  # the step before which no larger size is tried
         n_moves=0,  # after each resampling; 0 for as many as are needed
         jump_share=0.9,
-        walk_scale=2.0 / math.sqrt(max(len(prior.free), 1)),
+        walk_scale=2.0 / math.sqrt(max(len(prior.chart.names), 1)),
         worth=1.0,  # the diversity as a share of the effective sample size
         first_collapse=-1,
         collapsed_to=0.0,

@@ -7,7 +7,6 @@ import numpy as np
 from thetastream._types import Array
 from thetastream.estimators.bayes.priors import Laws
 from thetastream.estimators.bayes.smc2.engines import Engine, Filters, Sweep
-from thetastream.numerics.transforms import from_unconstrained, log_jacobian
 
 
 class Target(NamedTuple):
@@ -19,17 +18,9 @@ class Target(NamedTuple):
     t: int
     power: float
 
-    def constrained(self, z: Array) -> Array:
-        """Return all the parameters at each column of ``z``."""
-        values = [from_unconstrained(row, *ends) for row, ends in zip(z, self._bounds())]
-        return self.prior.complete(np.array(values))
-
-    def log_prior(self, theta: Array) -> Array:
-        """Return the prior's log density on the unconstrained scale."""
-        total = self.prior.log_density(theta)
-        for row, ends in zip(theta[self.prior.rows], self._bounds()):
-            total += log_jacobian(row, *ends)
-        return ruled_out(total)
+    def log_prior(self, z: Array, theta: Array) -> Array:
+        """Return the prior's log density at each column of ``z``, whose values are ``theta``."""
+        return ruled_out(self.prior.log_density(theta) + self.prior.chart.log_jacobian(z, theta))
 
     def filters(self, theta: Array, like: Filters, size: int) -> Filters:
         """Return a new filter at each column of ``theta``, run over all the data so far."""
@@ -39,10 +30,6 @@ class Target(NamedTuple):
     def loglik(self, filters: Filters) -> Array:
         """Return the likelihood's part of the log density."""
         return ruled_out(filters.past + self.power * filters.terms)
-
-    def _bounds(self) -> list[tuple[float, float]]:
-        space = self.prior.space
-        return [(space.lower[row], space.upper[row]) for row in self.prior.rows]
 
 
 def ruled_out(log_densities: Array) -> Array:

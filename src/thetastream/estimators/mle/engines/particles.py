@@ -81,7 +81,7 @@ class ParticleEngine(Engine):
             "The score",
             "ts.fit and ts.estimators.IF2 work without it.",
         )
-        self._check_memory((), len(self.model.parameters))
+        self._check_memory((), len(ParameterSpace(self.model).names))
 
     def _specs(self) -> list[SwarmSpec]:
         small = math.ceil(_SMALL_SHARE * self.n_particles)
