@@ -179,17 +179,17 @@ def _check_dates(dates: Any, first: int, may_repeat: bool) -> None:
 def _check_one_series(found: list[Any]) -> None:
     """Refuse levels unless those that tell rows apart are all times, as in (year, month)."""
     varies = [level.nunique() > 1 for level in found]
-    start = next((i for i, v in enumerate(found) if varies[i] or _is_time(v)), len(found) - 1)
+    start = next((i for i, v in enumerate(found) if varies[i] or is_time(v)), len(found) - 1)
     outer, inner = found[start], [v for i, v in enumerate(found) if i > start and varies[i]]
     if not inner or (holds_dates(outer) and outer.is_unique):
         return
     is_year = holds_numbers(outer) and outer.min() >= 1500 and outer.max() <= 2500
     # Dates that repeat are those of several units, but a year or a week has parts of any kind.
     may_be_part = [
-        _is_time(v) or (not holds_dates(outer) and (v.name is None or _is_cycle(v, varies[start])))
+        is_time(v) or (not holds_dates(outer) and (v.name is None or _is_cycle(v, varies[start])))
         for v in inner
     ]
-    if (is_year or _is_time(outer)) and all(may_be_part):
+    if (is_year or is_time(outer)) and all(may_be_part):
         return
     names = ", ".join(str(level.name or level.inferred_type) for level in found)
     raise DataError(
@@ -199,7 +199,8 @@ def _check_one_series(found: list[Any]) -> None:
     )
 
 
-def _is_time(level: Any) -> bool:
+def is_time(level: Any) -> bool:
+    """Tell whether a level of an index holds times, by its type, its name or its labels."""
     if holds_dates(level) or level.inferred_type == "time":
         return True
     if _TIME_UNIT.search(str(level.name).lower()):

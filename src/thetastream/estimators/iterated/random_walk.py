@@ -76,7 +76,7 @@ class RandomWalk:
 
     def setup(self, space: ParameterSpace, data: Batch, step_size: float) -> WalkSetup:
         """Settle the start and Σ. ``step_size`` is the default perturbation, in units."""
-        theta = self.start.vector(_first_observed(data, GUESS_SIZE).y)
+        theta = self.start.vector(first_observed(data, GUESS_SIZE).y)
         shape = probe_parameter_particles(
             self.spec.model, theta, *example(data), self.spec.functions
         )
@@ -88,7 +88,7 @@ class RandomWalk:
 
     def units(self, space: ParameterSpace, theta: Array, state: Array, data: Batch) -> Array:
         """Return the units at ``theta`` of the parameters whose perturbation is a default."""
-        opening = _first_observed(data, UNIT_ROWS)
+        opening = first_observed(data, UNIT_ROWS)
         sweep = Sweep(self.spec.model, opening, self.kernel(space), "numpy", "", 0.0)
 
         def mean_loglik(theta: Array) -> float:
@@ -139,7 +139,8 @@ class RandomWalk:
         return explain_impossible(work.swarm, around)
 
 
-def _first_observed(data: Batch, n: int) -> Batch:
+def first_observed(data: Batch, n: int) -> Batch:
+    """Return the rows up to the ``n``-th observed one."""
     return data.rows(0, int(np.searchsorted(np.cumsum(data.observed()), n)) + 1)
 
 

@@ -10,7 +10,7 @@ from thetastream._types import Array
 from thetastream.estimators.mle.point import Point
 from thetastream.estimators.mle.surface import Surface
 
-_MARGIN, _RISE = 2.0, 8.0  # log units
+_MARGIN, RISE = 2.0, 8.0  # log units
 
 
 def spike_level(surface: Surface, start: Point | None) -> float:
@@ -33,7 +33,7 @@ def spike_level(surface: Surface, start: Point | None) -> float:
     total = _MARGIN + (sum(max(level, 0.0) for level in levels) or max(levels, default=np.inf))
     if start is None or surface.engine.name == "kalman":
         return float(total)
-    return max(float(total), start.highest_term + _RISE)
+    return max(float(total), start.highest_term + RISE)
 
 
 def has_no_top(point: Point, move: Array) -> bool:
