@@ -15,6 +15,7 @@ from thetastream import (
     schedules,
 )
 from thetastream.data.interpolated import Interpolated
+from thetastream.data.panel import Panel
 from thetastream.models.base import Model
 from thetastream.models.domains import Interval, Positive, Real, Simplex, Stationary
 from thetastream.workflow.checking.report import check_model
@@ -33,6 +34,7 @@ __all__ = [
     "Interpolated",
     "Interval",
     "Model",
+    "Panel",
     "Positive",
     "Real",
     "Simplex",

@@ -1,5 +1,6 @@
 """The shell of estimators that pass over one series many times."""
 
+import copy
 import time
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,7 @@ from thetastream._types import Backend, Kernel, Rng, Seed
 from thetastream.backend.executable import Executable
 from thetastream.backend.selection import check_backend
 from thetastream.data.batch import Batch, join
+from thetastream.data.panel import Panel, refuse_panel
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.parameters import ParameterSpace
@@ -49,29 +51,32 @@ class Sweep:
     def __init__(
         self, model: Model, data: Batch, advance: Kernel, backend: Backend, label: str, cost: float
     ) -> None:
-        self.model, self.data, self.backend = model, data, backend
+        self.model, self.data, self._backend = model, data, backend
         self._advance, self._label, self._cost = advance, label, cost
         self._chunk = new_chunk(data, 0, np.nan, model.uneven_times, 0)
-        self._loop: Executable | None = None
+        self._loops: list[Executable] = []  # one, from the first call of this or a sweep ``over``
         self._stride = 4
+
+    @property
+    def backend(self) -> Backend:
+        """What has run, or before that what was asked for."""
+        return self._loops[0].backend if self._loops else self._backend
+
+    def over(self, data: Batch) -> "Sweep":
+        """Return the same loop over another series with the same columns."""
+        other = copy.copy(self)
+        other.data, other._chunk = data, new_chunk(data, 0, np.nan, self.model.uneven_times, 0)
+        return other
 
     def __call__(self, work: Any, rng: Rng) -> tuple[int, int]:
         """Return how many steps succeeded, and the status of the last one tried."""
         arguments, done = (work, rng, self._chunk), 0
-        if self._loop is None:
-            self._loop = time_loop(
-                self._advance,
-                arguments,
-                self.backend,
-                self._label,
-                self._cost,
-                self.model,
-                self.data,
-            )
-            self.backend = self._loop.backend
+        if not self._loops:
+            job = (self._backend, self._label, self._cost, self.model, self.data)
+            self._loops.append(time_loop(self._advance, arguments, *job))
         while (start := done) < self.data.size:
             began = time.perf_counter()
-            done, status = self._loop(
+            done, status = self._loops[0](
                 *arguments, 0, start, min(start + self._stride, self.data.size)
             )
             if status != OK:
@@ -109,11 +114,16 @@ class MultiPass(Saveable, Generic[R]):
         Data that are refused change nothing. After a failed pass or Ctrl-C, the whole passes are
         kept: ``result`` reports them and ``resume`` goes on.
         """
+        if isinstance(y, Panel):
+            refuse_panel(type(self).__name__)
         data, rng = join([read(self.model, y, times, covariates)]), generator(self.seed)
         self._space = ParameterSpace(self.model)
         state = self._init(data, rng)
         if warning := review(self.model, data.y):
             warn(warning)
+        return self._make_passes(data, state, rng)
+
+    def _make_passes(self, data: Batch, state: Any, rng: Rng) -> R:
         self._pass_state = PassState(
             data, state, rng.bit_generator.state, 0, self.n_iterations, "auto"
         )
@@ -211,6 +221,9 @@ class MultiPass(Saveable, Generic[R]):
             if key not in current.warned:
                 self._pass_state = current = current._replace(warned=current.warned | {key})
                 warn(warning)
+        return self._reported(current, sweep)
+
+    def _reported(self, current: PassState, sweep: Sweep) -> R:
         return with_vectors(self._result(current, sweep), self._space)
 
     @abstractmethod

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from thetastream.estimators.mle.engines.base import Engine
 from thetastream.estimators.mle.online import OnlineMLE
 from thetastream.estimators.mle.point import height_of
 from thetastream.estimators.mle.result import DirectEstimate, ending_at
+from thetastream.estimators.mle.surface import Surface
 from thetastream.estimators.rescaling import unless_invalid
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
@@ -30,6 +31,7 @@ from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.parallel.workers import Workers
 from thetastream.streaming.results import with_vectors
+from thetastream.streaming.units import Units
 from thetastream.workflow.fitting.plan import Plan
 from thetastream.workflow.fitting.runs import followed, run_all
 from thetastream.workflow.fitting.searches import best_optimum
@@ -41,9 +43,10 @@ from thetastream.workflow.fitting.starts import (
 )
 
 T = TypeVar("T")
+S = TypeVar("S", bound=Surface)
 
 _RESOLVED = 0.01  # log units: a grid this near a finer one is enough
-_SCALE_ROWS, _SCALE_PARTICLES = 50, 200  # enough to tell the data's units
+SCALE_ROWS, _SCALE_PARTICLES = 50, 200  # enough to tell the data's units
 _LIKELIHOODS = {"kalman": "the Kalman", "grid": "the grid", "particles": "a particle"}
 
 
@@ -72,7 +75,6 @@ def loglik_at(plan: Plan, theta: Array, seed: Seed) -> float:
 def _direct(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers) -> Estimate:
     optimum, agreement = best_optimum(plan, start, seed, workers)
     fields, path = _conclude(plan, start, optimum, seed)
-    likelihood = f"{_LIKELIHOODS[engine.name]} likelihood"
     return DirectEstimate(
         method="DirectMLE",
         model=repr(plan.model),
@@ -81,42 +83,56 @@ def _direct(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
         steps=np.arange(len(path)),
         trace=dict(zip(fields["params"], path.T.copy())),
         engine=engine.name,
-        choice=f"Chose direct maximisation of {likelihood}, as {plan.reason}. {agreement}",
+        choice=direct_choice(plan, engine, agreement),
         **fields,
     )
+
+
+def direct_choice(plan: Plan, engine: Engine, agreement: str) -> str:
+    """Say that the likelihood was maximised directly, and why."""
+    likelihood = f"{_LIKELIHOODS[engine.name]} likelihood"
+    return f"Chose direct maximisation of {likelihood}, as {plan.reason}. {agreement}"
 
 
 def _conclude(
     plan: Plan, start: Start, optimum: batch.Optimum, seed: Seed
 ) -> tuple[dict[str, Any], Array]:
-    """Check a grid against a finer one, and return the result's fields and the path taken."""
-    path, error = optimum.path, 0.0
-    surface = plan.surface(start, optimum.point.theta, seed)
-    surface.anchor = optimum.point
+    """Return the result's fields and the path taken."""
+    surface, optimum, doubts = resolved(plan.surface(start, optimum.point.theta, seed), optimum)
+    identifiability = batch.flags_of(surface, optimum)
+    fields, notes = uncertainty.uncertainty_fields(optimum.point, identifiability, surface.chart)
+    notes += [*map(str, optimum.point.warnings.values()), *doubts]
+    fields.update(converged=optimum.converged, notes=with_verdict(optimum, notes))
+    return fields, optimum.path
+
+
+def resolved(surface: S, optimum: batch.Optimum) -> tuple[S, batch.Optimum, list[str]]:
+    """Check a grid against a finer one, and climb on that if they differ. Add any doubt left."""
+    surface.anchor, error = optimum.point, 0.0
     for attempts_left in (2, 1, 0):
         if optimum.runaway or (finer := surface.finer()) is None:
             break
         error = abs(finer.value(optimum.point.z).loglik - optimum.point.loglik)
         if error < _RESOLVED or not attempts_left:
             break
-        surface, optimum = finer, batch.maximize(finer, optimum.point.theta)
-        path = np.vstack([path, optimum.path[1:]])
-    identifiability = batch.flags_of(surface, optimum)
-    fields, notes = uncertainty.uncertainty_fields(optimum.point, identifiability, surface.chart)
-    notes += [str(warning) for warning in optimum.point.warnings.values()]
-    if error >= _RESOLVED:
-        notes.append(
-            f"A grid twice as fine changes the log-likelihood by {error:.2g}, so it is no more "
-            'exact than that. If a density is not smooth, try engine="particles".'
-        )
+        surface, closer = cast(S, finer), batch.maximize(finer, optimum.point.theta)
+        optimum = closer._replace(path=np.vstack([optimum.path, closer.path[1:]]))
+    note = (
+        f"A grid twice as fine changes the log-likelihood by {error:.2g}, so it is no more "
+        'exact than that. If a density is not smooth, try engine="particles".'
+    )
+    return surface, optimum, [note] * (error >= _RESOLVED)
+
+
+def with_verdict(optimum: batch.Optimum, notes: list[str]) -> tuple[str, ...]:
+    """Return the notes, with one for a search that found no maximum."""
     if optimum.runaway:
-        notes = [optimum.runaway]
-    elif not optimum.converged:
-        notes.append(
-            f"The search stopped where about {optimum.gap:.2g} more log units seem within reach. "
-            "Try another start, or fix a parameter."
-        )
-    return {**fields, "converged": optimum.converged, "notes": tuple(notes)}, path
+        return (optimum.runaway,)
+    note = (
+        f"The search stopped where about {optimum.gap:.2g} more log units seem within reach. "
+        "Try another start, or fix a parameter."
+    )
+    return tuple(notes if optimum.converged else [*notes, note])
 
 
 def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Workers) -> Estimate:
@@ -137,7 +153,7 @@ def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
         max_memory=options.max_memory,
     )
     estimator._kept_from = math.inf  # no drafts, as the pilot's maximum is known
-    result, others = _quietly(estimator.fit, plan)
+    result, others = _quietly(estimator.fit, plan.data)
     # The start has seen the opening rows, so their terms would be no predictions.
     result = dataclasses.replace(result, predictive_loglik=None)
     index = None if plan.data.labels is None else plan.data.labels[result.steps]
@@ -160,29 +176,44 @@ def _online(plan: Plan, engine: Engine, start: Start, seed: Seed, workers: Worke
     )
 
 
-def _quietly(fit: Callable[..., T], plan: Plan) -> tuple[T, tuple[str, ...]]:
+def _quietly(fit: Callable[..., T], data: Batch | Units) -> tuple[T, tuple[str, ...]]:
     """Return an estimator's result, and its warnings about particles."""
     with warnings.catch_warnings(record=True, action="always", category=ThetastreamWarning) as seen:
-        result = fit(plan.data)
+        result = fit(data)
     return result, tuple(str(w.message) for w in seen if w.category is ParticleWarning)
 
 
 def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed) -> Estimate:
+    return run_if2(plan, plan.data, ParameterSpace(plan.model).mapping(theta), start.fixed, seed)
+
+
+def run_if2(
+    plan: Plan,
+    data: Batch | Units,
+    start: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    seed: Seed,
+    specific: tuple[str, ...] = (),
+) -> Estimate:
+    """Run IF2 once, with the plan's options."""
     estimator = IF2(
         plan.model,
-        ParameterSpace(plan.model).mapping(theta),
-        fixed=start.fixed,
+        start,
+        fixed=fixed,
+        specific=specific,
         n_particles=plan.options.n_particles or 1000,
         n_iterations=plan.options.n_iterations,
         seed=seed,
         backend=plan.options.backend,
         max_memory=plan.options.max_memory,
     )
-    result, others = _quietly(estimator.fit, plan)
+    result, others = _quietly(estimator.fit, data)
     return dataclasses.replace(result, notes=result.notes + others)
 
 
-def _rough_loglik(model: Model, data: Batch, theta: Array) -> float:
+def rough_loglik(model: Model, data: Batch, theta: Array) -> float:
+    """Return the log-likelihood from a few particles, or ``-inf`` where there is none."""
+
     def loglik() -> float:
         params = ParameterSpace(model).mapping(theta)
         swarm = Bootstrap(model, params, n_particles=_SCALE_PARTICLES, seed=0, backend="numpy")
@@ -195,12 +226,17 @@ def _rough_loglik(model: Model, data: Batch, theta: Array) -> float:
 
 def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimate:
     task = functools.partial(_iterate, plan, start)
-    origin, rows = plan.origin(start), opening(plan.data, _SCALE_ROWS)
-    loglik, n_rows = functools.partial(_rough_loglik, plan.model, rows), int(rows.observed().sum())
+    origin, rows = plan.origin(start), opening(plan.data, SCALE_ROWS)
+    loglik, n_rows = functools.partial(rough_loglik, plan.model, rows), int(rows.observed().sum())
     starts = leading_starts(start, origin, plan.data, plan.options.n_starts, loglik, n_rows, False)
     unit = functools.partial(measured_units, start, starts[-1], loglik, n_rows)
     starts += further_starts(start, starts[-1], plan.options.n_starts - len(starts), unit)
-    (results, skipped), n_starts = followed(run_all(task, starts, seed, workers)), len(starts)
+    return best_run(plan, run_all(task, starts, seed, workers), bool(start.free))
+
+
+def best_run(plan: Plan, runs: list[Estimate | Exception], has_free: bool) -> Estimate:
+    """Return the best of the runs of iterated filtering, and say how many came near it."""
+    (results, skipped), n_starts = followed(runs), len(runs)
     logliks = np.array([result.loglik for result in results], dtype=np.float64)
     best = results[int(logliks.argmax())]
     n_near = int(np.sum(logliks >= logliks.max() - 1.0 - 4.0 * (best.loglik_stderr or 0.0)))
@@ -209,7 +245,7 @@ def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimat
         f"log-likelihood.{skipped} ts.profile gives intervals."
     )
     notes = best.notes
-    if n_near == 1 < n_starts and start.free:
+    if n_near == 1 < n_starts and has_free:
         notes += (
             "Only one start came near this log-likelihood, so there may be a higher one. Fit again "
             "from this estimate, or raise n_starts or n_iterations.",

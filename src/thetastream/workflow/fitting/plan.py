@@ -118,28 +118,34 @@ class Plan:
         )
 
 
-def make_plan(model: Model, data: Batch, start: Start, options: Options) -> Plan:
-    """Choose the method and the engine from the model's capabilities and the data's length."""
-    if start.free or not data.size:
+def make_plan(
+    model: Model, data: Batch, start: Start, options: Options, panel_rows: int = 0
+) -> Plan:
+    """Choose the method and the engine from the model's capabilities and the data's length.
+
+    With ``panel_rows``, the data are one unit of a panel of that size.
+    """
+    if (start.free or not data.size) and not panel_rows:
         check_enough(data, start.free)
     n, method, engine = int(data.observed().sum()), options.method, None
     why = f'method="{method}" was asked for'
     theta = first_start(start, data)
     if options.uses_score(model, suits_matrices(model, data)):
-        affordable = int(np.clip(_PARTICLE_STEPS / data.size, 1000, _MOST_PARTICLES))
+        n_rows = panel_rows or data.size
+        affordable = int(np.clip(_PARTICLE_STEPS / n_rows, 1000, _MOST_PARTICLES))
         n_particles = options.n_particles or affordable
         engines = candidates(model, options.engine, n_particles, options.max_memory)
         theta, engine = _first_valid(engines, start, data)
         if method == "auto":
-            method, why = ("online", "long") if n > LONG else ("direct", "short")
-            why = f"the series is {why}"
+            method, why = ("online", "long") if n > LONG and not panel_rows else ("direct", "short")
+            why = "the data are a panel" if panel_rows else f"the series is {why}"
             if (
-                n <= LONG
+                method == "direct"
                 and isinstance(engine, ParticleEngine)
                 and engine.misses_initial_term(theta, data)
             ):
                 method, engine = "iterated", None
-                why = "the series is short, and the first state has parameters but no log_initial"
+                why += ", and the first state has parameters but no log_initial"
     elif method == "auto":
         if has(model, IsLinearGaussian):
             raise ModelError(

@@ -16,9 +16,11 @@ from thetastream._types import Array, Backend, Seed
 from thetastream.errors import FilterError, ParameterError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.mle.engines.selection import EngineName
+from thetastream.estimators.panel.start import PanelStart
 from thetastream.estimators.result import Estimate
 from thetastream.estimators.starting import Start
-from thetastream.models.base import Model, check_is_model
+from thetastream.models.base import Model
+from thetastream.models.domains import Interval
 from thetastream.models.naming import Named, flattened
 from thetastream.models.parameters import ParameterSpace
 from thetastream.numerics.seeding import seed_sequence
@@ -27,17 +29,13 @@ from thetastream.parallel.workers import Workers
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
 from thetastream.streaming.progress import Progress
 from thetastream.workflow.fitting import fitting, mcap
-from thetastream.workflow.fitting.methods import maximize
 from thetastream.workflow.fitting.plan import (
     MethodName,
     Options,
     Plan,
-    make_plan,
-    with_backend,
 )
 from thetastream.workflow.fitting.profiles import Profile
 from thetastream.workflow.fitting.runs import run_all
-from thetastream.workflow.fitting.starts import checked_start
 
 _ROUNDS = 10
 # How far a bounded parameter is followed towards a bound, on the unconstrained scale.
@@ -56,6 +54,7 @@ def profile(
     values: Iterable[float] | None = None,
     n_points: int = 16,
     fixed: Mapping[str, float] | None = None,
+    specific: Iterable[str] = (),
     times: Any = None,
     covariates: Any = None,
     method: MethodName = "auto",
@@ -79,7 +78,10 @@ def profile(
     Parameters
     ----------
     name
-        The parameter to profile.
+        The parameter to profile: a scalar, an element such as ``"log_beta[2]"``, or in a panel one
+        unit's value of a specific parameter, such as ``"rho[Hull]"``.
+    n_jobs
+        How many local processes the independent fits run on; -1 is one for each core.
     values
         Where to fit. None finds a range that spans the interval.
     n_points
@@ -99,28 +101,23 @@ def profile(
     >>> low < 2.0 < high
     True
     """
-    checked = checked_start(check_is_model(model), start, fixed)
-    space = ParameterSpace(model)
-    if (elements := space.expand([name], "name")) != [name]:
-        raise ParameterError(f"{name} is a vector. Profile one element, such as {elements[0]!r}.")
-    if name in checked.fixed:
-        raise ParameterError(f"{name} is fixed, so it has no profile. Take it out of fixed.")
+    checked = fitting.checked(model, y, start, fixed, specific)
+    space, element = ParameterSpace(model), _element(checked, name)
+    domain, workers = space.domains[element], Workers(n_jobs, executor)
     cutoff = 0.5 * float(ndtri(0.5 + 0.5 * real_number("level", level, 0.0, 1.0))) ** 2
     n_points = whole_number("n_points", n_points, _FEWEST_POINTS)
     if values is not None:
-        values = sorted({space.in_bounds({name: value}, "values")[name] for value in values})
-        if not all(value in space.domains[name] for value in values):
+        values = sorted({space.in_bounds({element: value}, "values")[element] for value in values})
+        if not all(value in domain for value in values):
             raise ParameterError(
-                f"values must lie in the open interval {space.domains[name]}. To fit with {name} "
+                f"values must lie in the open interval {domain}. To fit with {name} "
                 "on its edge, use ts.fit with fixed=."
             )
         n_points = whole_number("The number of distinct values", len(values), _FEWEST_POINTS)
     options = Options(method, engine, n_particles, n_starts, n_iterations, backend, max_memory)
-    data = fitting.reviewed(model, y, times, covariates, checked.fixed)
-    plan = make_plan(model, data, checked, options)
-    plan = with_backend(plan, checked, n_starts + 2 * n_points)
+    plan = fitting.planned(y, times, covariates, checked, options, n_starts + 2 * n_points)
     with Progress("ts.profile", None, parts="replicate"):
-        curve = _Curve(plan, checked, name, seed_sequence(seed), Workers(n_jobs, executor))
+        curve = _Curve(plan, checked, name, domain, seed_sequence(seed), workers)
         if values is None:
             ends = curve.span(2.0 * cutoff)
             curve.add(np.linspace(*ends, n_points))
@@ -132,22 +129,41 @@ def profile(
     return _summarise(curve, level, cutoff, values is None)
 
 
-def _fit_at(plan: Plan, start: Start, seed: Seed) -> Estimate:
-    return maximize(plan, start, seed, Workers())
+def _element(start: Start | PanelStart, name: str) -> str:
+    """Return the model's own name for what is to be profiled, if that is one free number."""
+    space, element, fixed = ParameterSpace(start.model), name, start.fixed
+    if isinstance(start, PanelStart):
+        element, fixed = start.located(name, "name")
+    if (elements := space.expand([element], "name")) != [element]:
+        example = name + elements[0].removeprefix(element)
+        raise ParameterError(f"{name} is a vector. Profile one element, such as {example!r}.")
+    if element in fixed:
+        raise ParameterError(f"{name} is fixed, so it has no profile. Take it out of fixed.")
+    return element
+
+
+def _fit_at(plan: Plan, start: Start | PanelStart, seed: Seed) -> Estimate:
+    return fitting.maximized(plan, start, seed, Workers())
 
 
 class _Curve:
     """The fits so far, by the parameter's value on the unconstrained scale."""
 
     def __init__(
-        self, plan: Plan, start: Start, name: str, seeds: np.random.SeedSequence, workers: Workers
+        self,
+        plan: Plan,
+        start: Start | PanelStart,
+        name: str,
+        domain: Interval,
+        seeds: np.random.SeedSequence,
+        workers: Workers,
     ) -> None:
         self.start, self.name, self.seeds, self.workers = start, name, seeds, workers
         self.exact = plan.engine is not None and plan.engine.exact
-        self.domain = ParameterSpace(plan.model).domains[name]
-        self.best = maximize(plan, start, seeds.spawn(1)[0], workers)
+        self.domain, self.best = domain, fitting.maximized(plan, start, seeds.spawn(1)[0], workers)
         # A second start, from the model's guess, frees a parameter that sits on its boundary.
-        self.plan = plan.changed(n_starts=min(plan.options.n_starts, 2 if self.exact else 1))
+        most = 2 if self.exact and isinstance(start, Start) else 1
+        self.plan = plan.changed(n_starts=min(plan.options.n_starts, most))
         if self.exact:
             self.plan = self.plan.changed(method="direct")
         self.centre = float(self.domain.to_unconstrained(self.best.params[name]))
@@ -161,13 +177,19 @@ class _Curve:
             nearest = self.fits[min(self.fits, key=lambda known: abs(known - z))]
             held = {**self.start.fixed, self.name: float(self.domain.from_unconstrained(z))}
             with contextlib.suppress(ParameterError):  # the vector's other elements rule it out
-                starts[z] = Start(self.plan.model, nearest.params, held)
+                starts[z] = self._start_at(nearest.params, held)
         task, seed = functools.partial(_fit_at, self.plan), self.seeds.spawn(1)[0]
         for z, fit in zip(starts, run_all(task, list(starts.values()), seed, self.workers)):
             if isinstance(fit, Exception) or fit.loglik == -math.inf:
                 self.n_failed += 1
             else:
                 self.fits[z] = fit
+
+    def _start_at(self, params: Mapping[str, Any], held: Mapping[str, Any]) -> Start | PanelStart:
+        model, start = self.plan.model, self.start
+        if isinstance(start, PanelStart):
+            return PanelStart(model, start.labels, params, held, start.specific)
+        return Start(model, params, held)
 
     def table(self) -> tuple[Array, Array]:
         """Return the places in order, and the log-likelihood at each."""

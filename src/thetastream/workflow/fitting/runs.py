@@ -8,6 +8,7 @@ from thetastream._types import Seed
 from thetastream.backend.selection import FALLING_BACK
 from thetastream.errors import BackendWarning, FilterError, warn
 from thetastream.estimators.rescaling import is_invalid_point
+from thetastream.parallel.units import caught
 from thetastream.parallel.workers import Workers
 from thetastream.workflow.replication import replicate
 
@@ -21,7 +22,7 @@ def run_all(
     if not cases:
         return []
     runs = replicate(
-        functools.partial(_caught, task),
+        functools.partial(caught, task),
         cases,
         seed=seed,
         n_jobs=workers.n_jobs,
@@ -36,13 +37,6 @@ def run_all(
         if isinstance(result, Exception) and not is_invalid_point(result):
             raise result
     return list(runs.results)
-
-
-def _caught(task: Callable[[Any, Seed], T], case: Any, seed: Seed) -> T | Exception:
-    try:
-        return task(case, seed)
-    except Exception as error:
-        return error
 
 
 def followed(results: Sequence[T | Exception]) -> tuple[list[T], str]:

@@ -23,12 +23,16 @@ from thetastream.workflow.fitting.starts import (
     measured_units,
 )
 
-_SAME = 0.01  # log units: maxima this close are the same one
+SAME = 0.01  # log units: maxima this close are the same one
 
 
 def best_optimum(plan: Plan, start: Start, seed: Seed, workers: Workers) -> tuple[Optimum, str]:
+    """Search from every start, and return the ``best_of`` the results."""
+    return best_of(_from_every_start(plan, start, seed, workers))
+
+
+def best_of(results: list[Optimum | Exception]) -> tuple[Optimum, str]:
     """Return the highest maximum, and a remark on how many of the starts reached it."""
-    results = _from_every_start(plan, start, seed, workers)
     optima, skipped = followed(results)
     is_compiled = any(optimum.is_compiled for optimum in optima)
     runaways = [optimum for optimum in optima if optimum.runaway]
@@ -38,7 +42,7 @@ def best_optimum(plan: Plan, start: Start, seed: Seed, workers: Workers) -> tupl
     # A grid that is too coarse can overstate the likelihood.
     optima = [s for s in optima if "unresolved" not in s.point.warnings] or optima
     top = max(optima, key=lambda optimum: optimum.point.assured).point
-    floor = top.assured - _SAME - 4.0 * math.sqrt(top.loglik_variance)
+    floor = top.assured - SAME - 4.0 * math.sqrt(top.loglik_variance)
     level = [optimum for optimum in optima if optimum.point.assured >= floor]
     best = next((optimum for optimum in level if optimum.converged), level[0])
     if runaways:

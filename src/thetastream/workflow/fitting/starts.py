@@ -19,7 +19,11 @@ from thetastream.numerics.seeding import generator
 _GUESS_ROWS = 3000
 
 
-class _Centre(Start):
+class _Ours(Start):
+    """A start that the user did not choose."""
+
+
+class _Centre(_Ours):
     """The centre of each domain, for want of a start or a guess."""
 
 
@@ -31,6 +35,12 @@ def checked_start(
         space = ParameterSpace(model)
         return _Centre(model, space.mapping(space.centre()), fixed)
     return Start(model, start, fixed)
+
+
+def placed(start: Start, theta: Array) -> Start:
+    """Return a start at ``theta``, which is the user's if this one is."""
+    kind = _Ours if start.needs_data else type(start)
+    return kind(start.model, ParameterSpace(start.model).mapping(theta), start.fixed)
 
 
 def first_start(start: Start, data: Batch) -> Array:
@@ -102,7 +112,7 @@ def measured_units(
 
 def is_users(start: Start) -> bool:
     """Tell whether the user chose the start."""
-    return not start.free or not (start.needs_data or isinstance(start, _Centre))
+    return not start.free or not (start.needs_data or isinstance(start, _Ours))
 
 
 def _scattered(start: Start, centre: Array, sizes: Array, n: int) -> list[Array]:

@@ -1,0 +1,1 @@
+"""Estimate the shared and unit-specific parameters of a panel."""
