@@ -1,6 +1,7 @@
 """``ts.smooth``, forecasts and residuals of models that can only be simulated."""
 
 import contextlib
+import functools
 import tracemalloc
 import warnings
 
@@ -167,6 +168,27 @@ def test_forecasts_and_residuals_agree_with_kalman():
     seen = ~np.isnan(Y)
     ranks = [ts.residuals(Flow(), FLOW, Y, seed=s, **options).pit[seen] for s in SEEDS]
     assert_centred_on(ranks, ts.residuals(exact_flow(), FLOW, Y).pit[seen], max_sd=0.03)
+
+
+@pytest.mark.parametrize(
+    "task", [ts.smooth, ts.residuals, functools.partial(ts.forecast, horizon=2)]
+)
+@pytest.mark.parametrize("kind", ["exact", "with a density", "simulated"])
+def test_a_vector_parameter_acts_as_its_elements(task, kind):
+    def results(domains, params, read):
+        def matrices(p):
+            return ts.models.Matrices(0.8, read(p)[0] ** 2, 1.0, read(p)[1] ** 2)
+
+        model = ts.models.LinearGaussian(matrices, domains)
+        if kind == "simulated":
+            model.log_transition = None
+        return task(model, params, Y, engine="auto" if kind == "exact" else "particles", seed=0)
+
+    whole = results({"sd": ts.Positive(size=2)}, {"sd": [0.7, 1.1]}, lambda p: p.sd)
+    apart = results({"a": ts.Positive(), "b": ts.Positive()}, {"a": 0.7, "b": 1.1}, lambda p: p)
+    assert_allclose(whole.to_frame(), apart.to_frame())
+    assert_array_equal(whole.params["sd"], [0.7, 1.1])
+    assert whole.method in whole.summary()
 
 
 @pytest.mark.slow

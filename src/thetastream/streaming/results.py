@@ -123,9 +123,8 @@ class Result:
             return moments
         columns: dict[str, Array] = {}
         for label, values in moments.items():
-            columns |= named_columns(
-                [f"{label}_{n}" for n in self.state_names], values, self.params
-            )
+            names = [f"{label}_{name}" for name in self.state_names]
+            columns |= named_columns(names, values, self.params)
         return columns
 
 
@@ -137,7 +136,7 @@ _POINTS = (
 
 def with_vectors(result: V, space: ParameterSpace) -> V:
     """Gather the elements of each vector parameter, in the fields that have one number for each."""
-    if not space.has_vectors:
+    if not space.has_vectors or not isinstance(result, Result):
         return result
     given = {name: getattr(result, name, None) for name in _POINTS}
     fields: dict[str, Any] = {n: space.group(v) for n, v in given.items() if v is not None}

@@ -42,8 +42,9 @@ class Inputs:
 
     def fields(self, result: Result, method: str) -> dict[str, Any]:
         """Return the fields that every result has, from the filter that was run."""
-        names = ("model", "params", "n_observations", "backend", "steps", "index", "state_names")
-        return {"method": method, **{name: getattr(result, name) for name in names}}
+        names = ("model", "n_observations", "backend", "steps", "index", "state_names")
+        shared = {name: getattr(result, name) for name in names}
+        return {"method": method, "params": self.space.group(self.params), **shared}
 
 
 POSTFIT_ARGUMENTS = """
