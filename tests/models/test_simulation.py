@@ -62,6 +62,13 @@ def test_a_frame_of_many_series_is_indexed_by_series_and_time():
         assert_array_equal(frame.loc[1], np.column_stack([drawn.y[:, 1], drawn.x[..., 1]]))
 
 
+def test_many_series_convert_to_a_panel():
+    drawn = Flow().simulate(FLOW, 4, n_series=3, seed=0)
+    kalman = ts.filters.Kalman(exact_flow(state_names=Flow.state_names), FLOW)
+    units = kalman.run(ts.Panel(drawn.to_frame()["y"])).units
+    assert_allclose(units[2].to_frame()["mean_total"], kalman.run(drawn.y[:, 2]).mean[:, 1])
+
+
 def test_vectors_without_names_are_numbered():
     drawn = coupled_model().simulate(COUPLED, 3, n_series=3, covariates=np.ones(3), seed=0)
     frame = drawn.to_frame()
