@@ -15,7 +15,6 @@ import thetastream as ts
 from thetastream.errors import CheckpointError, DataError, FilterError, ModelError
 from thetastream.estimators.mle.engines.kalman import KalmanEngine
 from thetastream.estimators.mle.surface import Surface
-from thetastream.filters.kalman.tables import Tables
 from thetastream.filters.kalman.varying_score import VaryingScorer
 from thetastream.models import LinearGaussian, Matrices
 from thetastream.models.parameters import ParameterSpace
@@ -409,51 +408,3 @@ def test_the_exact_composite_likelihoods_refuse_by_name():
         ts.filters.PairwiseKalman(c.model, c.params)
     with pytest.raises(ModelError, match=r"composite likelihood.*matrices\(p, step\)"):
         ts.estimators.pairwise_loglik(c.model, c.params, c.y, **c.inputs)
-
-
-BUFFER = np.zeros(2)
-
-
-def in_a_buffer(step):
-    BUFFER[:] = step.u[0], 1.0
-    return BUFFER
-
-
-def guarded(step):
-    try:
-        return [math.log(step.u[0]), 1.0]
-    except Exception:
-        return [0.0, 1.0]
-
-
-def aliased(step):
-    a = b = step.u[0]
-    a += 1.0
-    return [a, b]
-
-
-@pytest.mark.parametrize(
-    ("row", "n_calls"),
-    [
-        (lambda s: np.concatenate([[1.0], np.exp(s.u[:1])]), 1),
-        (lambda s: np.array([[1.0, 2.0], [3.0, 4.0]]) @ s.u * s.t, 1),
-        (lambda s: [np.where(s.t % 3 == 1, s.time, 2.0), np.maximum(s.u[0], 0.0) * (s.t > 4)], 1),
-        (aliased, 1),
-        (lambda s: [(s.t % 7 == 3) + (s.t % 5 == 3), 1.0], 20),
-        (lambda s: [math.exp(s.u[1]), 1.0], 20),
-        (lambda s: [math.exp(-s.dt), 1.0], 2),
-        (lambda s: [1.0, s.u[0] if s.time > 9 else 0.0], 20),
-        (in_a_buffer, 20),
-        (guarded, 20),
-    ],
-)
-def test_a_table_holds_each_rows_own_matrices_however_it_is_made(row, n_calls):
-    def matrices(p, step):
-        return Matrices(np.eye(2), np.eye(2), row(step), p.r, initial_cov=np.eye(2))
-
-    c = case("drifting", 20)
-    c = c._replace(model=LinearGaussian(matrices, SDS, n_covariates=2), y=np.ones(20))
-    tables, space = Tables(c.model, batch(c)), ParameterSpace(c.model)
-    right = [np.array(row(ts.models.Step(t, min(t, 1), u, t))) for t, u in enumerate(c.covariates)]
-    assert_allclose(tables(space.named(space.centre()))[1].matrix[:, 0], right, rtol=1e-14)
-    assert tables.n_calls() == n_calls

@@ -1,5 +1,7 @@
 """Fetch a linear-Gaussian model's matrices and its transform of the data, and check them."""
 
+from typing import Any
+
 import numpy as np
 
 from thetastream._types import Kernel, Numeric, Params
@@ -27,10 +29,10 @@ def untransformed(y: Numeric) -> tuple[Numeric, float]:
     return y, 0.0
 
 
-def steps_of(model: Model, data: Batch) -> Step:
+def steps_of(model: Model, data: Batch) -> Any:
     """Return the steps of a whole series, as one whose fields have a row for each."""
     time, dt = clock(data.times, 0, data.size, np.nan, model.uneven_times).T
-    return Step(np.arange(data.size), dt, data.covariates, time)  # type: ignore[arg-type]
+    return Step._make([np.arange(data.size), dt, data.covariates, time])
 
 
 def step_of(model: Model, data: Batch, t: int) -> Step:
