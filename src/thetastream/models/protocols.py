@@ -234,6 +234,8 @@ def require(model: object, capability: type, user: str, otherwise: str = "") -> 
             )
     absent = [call for name, (call, _) in functions.items() if getattr(model, name, None) is None]
     if absent:
+        reasons = getattr(model, "_reasons", {})  # why a model that builds its functions lacks one
+        otherwise = next((reasons[name] for name in functions if name in reasons), otherwise)
         raise ModelError(
             f"{user} needs {', '.join(absent)}, which {owner} does not define. {otherwise}".strip()
         )

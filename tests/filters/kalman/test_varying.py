@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 from statsmodels.tools.numdiff import approx_hess
+from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from varying_models import SDS, Case, case, drifting, exact, ou
 
@@ -155,6 +156,43 @@ def test_smc2_takes_the_exact_likelihood(name):
     c = case(name, 24)
     found = ts.filters.SMC2(c.model, {}, fixed=c.params, n_particles=2, seed=0).run(c.y, **c.inputs)
     assert_allclose(found.log_evidence, exact(c).loglik, **CLOSE)
+
+
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("numba", marks=pytest.mark.study)])
+def test_a_step_of_em_on_a_drifting_regression_is_exact(backend):
+    c, n = case("drifting", 24), 24
+    right, seen = exact(c), ~np.isnan(c.y)
+    cov, moves = right.cov.reshape(2 * n, 2 * n), np.kron(np.diff(np.eye(n), axis=0), np.eye(2))
+    q = np.mean(np.diff(right.mean, axis=0).ravel() ** 2 + np.diag(moves @ cov @ moves.T))
+    r = np.mean(((c.y - right.y_mean) ** 2 + right.y_var - c.params["r"] ** 2)[seen])
+    em = ts.estimators.BatchEM(c.model, c.params, batch_size=n, smoother="kalman", backend=backend)
+    em.extend(c.y, **c.inputs)
+    assert_allclose(list(em.params.values()), np.sqrt([q, r]), rtol=1e-5)
+
+
+def test_em_refuses_matrices_that_have_no_sufficient_statistics():
+    def changing(p, step):  # at a step that no trial takes
+        return Matrices(0.5, 1.0, 1.0, 1.0, None, p.q if step.t == 17 else 0.0)
+
+    c = case("ou")
+    with pytest.raises(ModelError, match=r"OnlineEM needs.*both the step and the parameters"):
+        ts.estimators.OnlineEM(c.model, smoother="kalman")
+    em = ts.estimators.OnlineEM(LinearGaussian(changing, SDS), {"q": 2, "r": 1}, smoother="kalman")
+    with pytest.raises(ValueError, match="both the step and the parameters"):
+        em.fit(c.y)
+
+
+def test_a_stationary_autoregression_has_the_fit_of_statsmodels():
+    def autoregression(p):
+        companion = np.vstack([p.ar, np.eye(2, 3)])
+        return Matrices(companion, np.diag([p.sigma**2, 0.0, 0.0]), [1.0, 0.0, 0.0], 0.0)
+
+    model = LinearGaussian(autoregression, {"ar": ts.Stationary(3), "sigma": ts.Positive()})
+    y = model.simulate({"ar": [1.1, -0.6, 0.3], "sigma": 2.0}, 300, seed=0).y
+    result, other = ts.fit(model, y), ARIMA(y, order=(3, 0, 0), trend="n").fit(cov_type="approx")
+    assert_allclose(result.loglik, other.llf, atol=1e-4)
+    assert_allclose([*result.params["ar"], result.params["sigma"] ** 2], other.params, atol=2e-3)
+    assert_allclose(result.stderr["ar"], other.bse[:3], rtol=0.01)
 
 
 @pytest.mark.parametrize("name", ["drifting", "ou"])

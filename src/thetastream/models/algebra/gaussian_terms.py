@@ -3,7 +3,7 @@
 import numpy as np
 
 from thetastream._types import Array, Numeric
-from thetastream.models.matrices import Equation, InitialLaw, shift
+from thetastream.models.matrices import Equation, InitialLaw, Matrices, initial_law, shift
 from thetastream.numerics.arrays import add_to, assign, element, fill
 from thetastream.numerics.linalg import LOG_2PI, cholesky, cholesky_solve, multiply, square_root
 
@@ -12,6 +12,11 @@ def as_equation(law: InitialLaw) -> Equation:
     """Write the first state's law as an equation with nothing on its right-hand side."""
     nothing = np.zeros((len(law.mean), 0))
     return Equation(nothing, law.mean, nothing, law.cov)
+
+
+def first_equation(m: Matrices) -> Equation:
+    """Return the initial law of a model's matrices, as such an equation."""
+    return as_equation(initial_law(m))
 
 
 def predict(equation: Equation, source: Array, u: Array) -> Array:

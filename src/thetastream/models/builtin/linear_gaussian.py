@@ -1,7 +1,7 @@
 """A multivariate linear-Gaussian model, built from a user's function of the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,18 +11,17 @@ from thetastream.errors import ModelError
 from thetastream.models.algebra import gaussian_terms as terms
 from thetastream.models.base import Model
 from thetastream.models.builtin.linear_needs import needs_of
+from thetastream.models.builtin.linear_statistics import NO_STATISTICS, statistics_of
 from thetastream.models.domains import Domain
 from thetastream.models.matrices import (
     Equation,
     Matrices,
     as_matrix,
-    initial_law,
     observation_equation,
     transition_equation,
 )
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, varies
-from thetastream.models.statistics import Statistics
 from thetastream.models.varying import MISSHAPEN, fault_of, first_system_of, system_of
 from thetastream.numerics.arrays import assign
 
@@ -32,8 +31,9 @@ class LinearGaussian(Model):
 
     States are always vectors, so filtered means are ``(T, d)``. Inputs are passed with the data
     as ``covariates``. Q has no closed-form maximiser here, so EM maximises it numerically, and
-    needs both noise covariances to be positive definite. A model with diffuse states is for the
-    Kalman filter only.
+    needs both noise covariances to be positive definite. It takes matrices that vary only if what
+    varies is free of the parameters, as regressors are. A model with diffuse states has no
+    particle methods.
 
     Parameters
     ----------
@@ -79,6 +79,8 @@ class LinearGaussian(Model):
     array([nan,  3.,  3.])
     """
 
+    _reasons: ClassVar = {"expected_loglik": NO_STATISTICS}
+
     def __init__(
         self,
         matrices: Callable[..., Matrices],
@@ -106,8 +108,7 @@ class LinearGaussian(Model):
         self.uneven_times = found.reads_dt if uneven_times is None else uneven_times
         vars(self).update(_samplers(self, space, found.d, m))
         vars(self).update(_densities(self, space, m))
-        if not varies(self):
-            vars(self).update(_statistics(matrices, m, self.diffuse))
+        vars(self).update(_named(*statistics_of(self, m)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The generated functions are closures, which cannot be pickled but can be rebuilt.
@@ -118,13 +119,9 @@ def _rebuild(cls: type[Model], args: tuple[Any, ...], kwargs: dict[str, Any]) ->
     return cls(*args, **kwargs)
 
 
-def _first_equation(m: Matrices) -> Equation:
-    return terms.as_equation(initial_law(m))
-
-
 def _by_particle(model: Model, space: ParameterSpace, equation_of: Kernel, apply: Kernel) -> Kernel:
     """Return a kernel that applies an equation to all particles, or to each with its own ``p``."""
-    system = (first_system_of if equation_of is _first_equation else system_of)(model)
+    system = (first_system_of if equation_of is terms.first_equation else system_of)(model)
     select, count, is_varying = space.select, space.count, varies(model)
 
     def run(source: Array, other: Array, p: Params, step: Step, rows: int) -> Array:
@@ -154,7 +151,7 @@ def _spoil_if_invalid(equation: Equation, rows: int, d: int, k: int) -> None:
 
 
 def _samplers(model: Model, space: ParameterSpace, d: int | None, m: int) -> dict[str, Kernel]:
-    first = _by_particle(model, space, _first_equation, terms.sample)
+    first = _by_particle(model, space, terms.first_equation, terms.sample)
     move = _by_particle(model, space, transition_equation, terms.sample)
     observe = _by_particle(model, space, observation_equation, terms.sample)
     system, select = system_of(model), space.select
@@ -185,7 +182,7 @@ def _log_density(equation: Equation, source: Array, u: Array, target: Array) -> 
 
 
 def _densities(model: Model, space: ParameterSpace, m: int) -> dict[str, Kernel]:
-    first = _by_particle(model, space, _first_equation, _log_density)
+    first = _by_particle(model, space, terms.first_equation, _log_density)
     move = _by_particle(model, space, transition_equation, _log_density)
     observe = _by_particle(model, space, observation_equation, _log_density)
 
@@ -199,32 +196,6 @@ def _densities(model: Model, space: ParameterSpace, m: int) -> dict[str, Kernel]
         return observe(x, terms.repeated(y, m, x.shape[1]), p, step, 1)[0]
 
     return _named(log_initial, log_transition, log_observation)
-
-
-def _statistics(matrices: Kernel, m: int, diffuse: bool) -> dict[str, Kernel]:
-    def initial_statistics(x: Array, p: Params, step: Step) -> Array:
-        return terms.second_moments(x, np.zeros((len(x), len(x))), x[:0], step.u[:0])
-
-    def transition_statistics(x_next: Array, x: Array, p: Params, step: Step) -> Array:
-        return terms.second_moments(x_next, np.zeros((len(x), len(x))), x, step.u)
-
-    def observation_statistics(y: Numeric, x: Array, p: Params, step: Step) -> Array:
-        # Missing components join the hidden data, so their moments are taken at the current p.
-        target = terms.repeated(y, m, x.shape[1])
-        _, mean, cov = terms.condition(observation_equation(matrices(p)), target, x, step.u)
-        return terms.second_moments(mean, cov, x, step.u)
-
-    def expected_loglik(s: Statistics, p: Params) -> float:
-        system = matrices(p)
-        total = terms.expected_loglik(transition_equation(system), s.transition, s.n_transition)
-        total += terms.expected_loglik(observation_equation(system), s.observation, s.n_observation)
-        if s.n_initial > 0.0 and not diffuse:
-            total += terms.expected_loglik(_first_equation(system), s.initial, s.n_initial)
-        return total
-
-    return _named(
-        initial_statistics, transition_statistics, observation_statistics, expected_loglik
-    )
 
 
 def _named(*functions: Kernel) -> dict[str, Kernel]:

@@ -17,7 +17,7 @@ from thetastream.models.watching import with_reads
 
 _OWNER = "LinearGaussian"
 _MOST_COVARIATES = 64  # that are tried
-_LATER = (2, 3, 10, 100, 10**6)  # steps, at which another branch may be taken
+_POSITIONS = (0, 1, 2, 3, 10, 100, 10**6)  # a later step may take another branch
 
 
 class Needs(NamedTuple):
@@ -42,10 +42,8 @@ def needs_of(model: Model, n_covariates: int | None) -> Needs:
     """Return the sizes of a model's matrices, and what they read. ``n_covariates`` may be known."""
     space, system = ParameterSpace(model), system_of(model)
     with np.errstate(all="ignore"):
-        if varies(model):  # away from zero, so that no coefficient hides its covariate
-            return _of_varying(
-                system, space.named(space.shifted(space.centre(), 0.3)), n_covariates
-            )
+        if varies(model):
+            return _of_varying(system, space.named(trial_values(space)), n_covariates)
         example = system(space.named(space.centre()), None)
     d, m, k = check_shapes(example, _OWNER)
     if n_covariates not in (None, k):
@@ -81,23 +79,37 @@ def _of_varying(system: Kernel, p: Params, n_covariates: int | None) -> Needs:
     return last._replace(d=last.d if is_same else None, n_covariates=None)
 
 
+def trial_values(space: ParameterSpace, size: float = 1.0) -> Array:
+    """Return parameters at which no coefficient is zero, and no two cancel."""
+    return space.shifted(space.centre(), 0.4 * size / np.sqrt(np.arange(len(space.names)) + 2.0))
+
+
+def trial_steps(k: int) -> list[Step]:
+    """Return a first step and some later ones, which differ in every field."""
+    sizes = np.linspace(1.0, 1.9, len(_POSITIONS))
+    return [
+        Step(t, size, size + 0.09 * np.arange(k) / (1.0 + np.arange(k)), t * size)
+        for t, size in zip(_POSITIONS, sizes)
+    ]
+
+
 def _tried(system: Kernel, p: Params, k: int) -> _Trial:
     """Call the function with ``k`` covariates, at the first steps and some later ones."""
     found, read = list[Matrices](), set[str]()
 
-    def call(t: int) -> None:
-        step = Step(t, np.float64(1.0), 1.0 + np.arange(k) / (7.0 + np.arange(k)), np.float64(t))
+    def call(step: Step) -> None:
         example, fields = with_reads(functools.partial(system, p), step)
         found.append(example)
         read.update(fields)
 
-    call(0)
+    first, *later = trial_steps(k)
+    call(first)
     d, m, inputs = check_shapes(found[0], _OWNER)
     if inputs not in (0, k):
         raise ModelError(f"{_OWNER}'s inputs take {inputs} covariates, not {k}.")
-    for t in (1, *_LATER):
+    for step in later:
         with contextlib.suppress(Exception):  # the series may end sooner
-            call(t)
+            call(step)
     parts = [np.ravel(part) for example in found for part in example if part is not None]
     needs = Needs(d, m, k, bool(np.any(found[0].diffuse)), "dt" in read)
     return _Trial(needs, np.concatenate(parts), "u" in read)
