@@ -260,7 +260,7 @@ def test_a_coefficient_is_unknown_until_its_dummy_is_seen():
     assert_allclose([found.loglik, fit.loglik], right.loglik, **CLOSE)
 
 
-@pytest.mark.parametrize("units", [(1e6, 1e6), (1e-6, 1e3), (1e-6, 1e-6)])
+@pytest.mark.parametrize("units", [(1e6, 1e6), (1e-6, 1e3), (1e15, 1.0)])
 @pytest.mark.parametrize("start", [{"diffuse": np.ones(3)}, {"initial_cov": 1e24 * np.eye(3)}])
 def test_neither_the_units_nor_the_first_row_decide_how_wide_a_start_is(units, start):
     c = case("diffuse")
@@ -277,6 +277,24 @@ def test_neither_the_units_nor_the_first_row_decide_how_wide_a_start_is(units, s
     assert_allclose(kalman(other).smooth(c.y, **other.inputs).mean * sizes, right.mean, atol=1e-7)
     assert_allclose(run.loglik_terms[21:].sum(), right.loglik - exact(c.rows(0, 21)).loglik)
     assert_allclose(ts.fit(other.model, c.y, fixed=c.params, **other.inputs).loglik, run.loglik)
+
+
+@pytest.mark.parametrize(
+    "regressors",
+    [
+        lambda t: [2000 + t / 12, (2000 + t / 12) ** 2],
+        lambda t: [2e13 * np.exp(t / 200), t % 4 == 1, t % 4 == 2, t > 50],
+        lambda t: [t, np.sin(np.pi * t / 2), np.cos(2 * np.pi * t / 365)],
+    ],
+)
+def test_fixed_diffuse_coefficients_are_those_of_least_squares(regressors):
+    u = np.column_stack([np.ones(60), *regressors(np.arange(60))])
+    y, k, sizes = np.random.default_rng(0).normal(size=60), u.shape[1], np.abs(u).max(axis=0)
+    model = LinearGaussian(
+        lambda p, step: Matrices(np.eye(k), np.zeros((k, k)), step.u, p.r, diffuse=np.ones(k)), SDS
+    )
+    found = ts.filters.Kalman(model, {"q": 1.0, "r": 1.0}).run(y, covariates=u)
+    assert_allclose(found.mean[-1] * sizes, np.linalg.lstsq(u / sizes, y, None)[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e14])

@@ -53,6 +53,8 @@ OPEN, HELD, SEEN, DIFFUSE, AGE = range(5)
 _ROUNDING = 1e-14
 # A variance this many times its natural size is wide, and one within _FOLD of P's can join it.
 _WIDE, _FOLD = 1e5, 1e3
+# A regressor that is zero in some row is taken to be no larger than this in others.
+_LARGEST_UNSEEN = 1e8
 
 
 class Start(NamedTuple):
@@ -100,7 +102,7 @@ def new_start(law: InitialLaw, transition: Equation, observation: Equation, wide
     Each keeps a variance of its natural size in ``P``. That changes nothing beside an infinite one,
     and it keeps the filter stable where there is no noise to do so.
     """
-    return _split(law, natural_variances(transition, observation), wide)
+    return split_law(law, natural_variances(transition, observation), wide)
 
 
 def _blind_start(law: InitialLaw, transition: Equation, observation: Equation, wide: bool) -> Start:
@@ -108,7 +110,7 @@ def _blind_start(law: InitialLaw, transition: Equation, observation: Equation, w
     natural = np.empty(len(law.cov))
     for i in range(len(natural)):
         natural[i] = 1e-17 * law.cov[i, i]
-    return _split(law, natural, wide)
+    return split_law(law, natural, wide)
 
 
 def starter(model: Model) -> Kernel:
@@ -116,7 +118,8 @@ def starter(model: Model) -> Kernel:
     return _blind_start if varies(model) else new_start
 
 
-def _split(law: InitialLaw, natural: Array, wide: bool) -> Start:
+def split_law(law: InitialLaw, natural: Array, wide: bool) -> Start:
+    """Do as ``new_start`` does, given each state's natural variance."""
     d = len(law.cov)
     start = closed_start(d)
     assign(start.cov, law.cov)
@@ -163,6 +166,7 @@ def pins(unknown: Flags, transition: Array, observation: Array, seen: Flags) -> 
 
     Matrices that vary come stacked by row, with the transition that leaves it.
     """
+    is_varying = observation.ndim == 3
     transition, observation = (
         np.broadcast_to(matrix, (len(seen), *matrix.shape[-2:]))
         for matrix in (transition, observation)
@@ -173,7 +177,7 @@ def pins(unknown: Flags, transition: Array, observation: Array, seen: Flags) -> 
     places, firsts, log_determinant = list[tuple[int, int]](), [], 0.0
     for t in range(len(seen)):
         for k in seen[t].nonzero()[0]:
-            if len(places) < q and _see(start, observation[t, k]):
+            if len(places) < q and _see(start, observation[t, k], is_varying):
                 direction = start.directions[len(places)]
                 log_determinant += math.log(abs(observation[t, k] @ direction[:d]))
                 places.append((t, k))
@@ -272,7 +276,7 @@ def note_natural(start: Start, transition: Equation, observation: Equation) -> N
             start.peak[i] = natural[i]
 
 
-def observe(start: Start, observation: Equation, y: Numeric, u: Array) -> float:
+def observe(start: Start, observation: Equation, y: Numeric, u: Array, is_varying: bool) -> float:
     """Condition on one observation.
 
     Returns the log density of the components that pin nothing down, or NaN if they have none.
@@ -281,7 +285,7 @@ def observe(start: Start, observation: Equation, y: Numeric, u: Array) -> float:
     held, pivots = counts[HELD], np.zeros(m)
     for k in range(m):
         if counts[SEEN] < counts[DIFFUSE] and not np.isnan(element(y, k)):
-            pivots[k] = _see(start, observation.matrix[k])
+            pivots[k] = _see(start, observation.matrix[k], is_varying)
     evidence = gaussian.Evidence(np.empty((m, 1 + d)), np.empty((m, d)), np.empty((m, m)))
     gaussian.fill_evidence(evidence, observation, y, u)
     gaussian.condition(_known_part(start), evidence)
@@ -338,7 +342,7 @@ def _part_from(directions: Array, j: int) -> None:
     )
 
 
-def _loadings(start: Start, row: Array) -> tuple[Array, float, float, int]:
+def _loadings(start: Start, row: Array, is_varying: bool) -> tuple[Array, float, float, int]:
     """Return how ``row @ x`` loads on each direction, in units of its own size.
 
     With them come that size, the loadings' leverage, and the direction of ``B`` with the largest
@@ -354,17 +358,30 @@ def _loadings(start: Start, row: Array) -> tuple[Array, float, float, int]:
     leverage, pivot, best = 1.0, -1, 0.0
     for j in range(counts[DIFFUSE] if size > 0.0 else 0):
         loadings[j] /= size
+        share = _share(directions[j], row, size) if is_varying else 1.0
         if j < counts[SEEN]:
             leverage += loadings[j] * loadings[j]
-        elif abs(loadings[j]) > max(best, _tolerance(start) * math.sqrt(leverage)):
+        elif abs(loadings[j]) > max(best, share * _tolerance(start) * math.sqrt(leverage)):
             pivot, best = j, abs(loadings[j])
     return loadings, size, leverage, pivot
 
 
-def _see(start: Start, row: Array) -> float:
+def _share(direction: Array, row: Array, size: float) -> float:
+    """Return how much of a row's size bears on the rounding of its loading on a direction.
+
+    Regressors each have their own units. Beside a sum of money, an intercept is not rounding.
+    """
+    terms = 1.0
+    for i in range(len(row)):
+        entry = abs(row[i]) if row[i] != 0.0 else _LARGEST_UNSEEN
+        terms = max(terms, entry * abs(direction[i]))
+    return min(1.0, terms / size)
+
+
+def _see(start: Start, row: Array, is_varying: bool) -> float:
     """Hide ``B`` from a component. Return its loading on the direction that it pins, or 0."""
     directions, counts, d = start.directions, start.counts, len(row)
-    loadings, size, leverage, pivot = _loadings(start, row)
+    loadings, size, leverage, pivot = _loadings(start, row, is_varying)
     seen, gain = counts[SEEN], np.zeros(2 * d)
     if pivot < 0:  # what loading remains is error, which least squares takes out of B
         for j in range(seen):
@@ -441,7 +458,12 @@ def report(start: Start, belief: gaussian.Belief) -> None:
 
 
 def predictive_moments(
-    start: Start, belief: gaussian.Belief, observation: Equation, u: Array, out: Array
+    start: Start,
+    belief: gaussian.Belief,
+    observation: Equation,
+    u: Array,
+    is_varying: bool,
+    out: Array,
 ) -> None:
     """Write each component's mean and then each one's variance; NaN and infinity if it is unknown.
 
@@ -462,7 +484,7 @@ def predictive_moments(
             for j in range(start.counts[HELD]):
                 out[k] += loadings[k, j] * start.triangle[j, d]
                 out[m + k] += start.variances[j] * loadings[k, j] * loadings[k, j]
-            if _loadings(start, observation.matrix[k])[3] >= 0:
+            if _loadings(start, observation.matrix[k], is_varying)[3] >= 0:
                 out[k], out[m + k] = np.nan, np.inf
 
 

@@ -71,7 +71,7 @@ def kalman_step(transform: Kernel, may_open: bool, is_varying: bool = False) -> 
                 if is_varying and step.t > 0:
                     diffuse.note_natural(start, transition, observation)
                 z, log_jacobian = transform(y)
-                log_density = diffuse.observe(start, observation, z, arriving(step).u)
+                log_density = diffuse.observe(start, observation, z, arriving(step).u, is_varying)
             diffuse.report(start, belief)
             # The likelihood is conditional on a value that only pins down a diffuse state.
             return log_density, 0.0 if log_density == 0.0 else log_jacobian

@@ -11,7 +11,7 @@ import numpy as np
 
 from thetastream._types import Array, Flags
 from thetastream.filters.kalman import diffuse
-from thetastream.models.matrices import Equation, Matrices, initial_law
+from thetastream.models.matrices import Matrices, as_matrix, initial_law
 from thetastream.numerics.linalg import stationary_moments
 
 
@@ -71,7 +71,7 @@ def _stay_diffuse(unknown: Flags, transition: Array) -> bool:
 class FirstState:
     """The split of a system's initial law.
 
-    The equations give its natural variances, and ``both`` is what ``pinning`` takes.
+    ``natural`` holds the states' natural variances, and ``both`` is what ``pinning`` takes.
 
     Attributes
     ----------
@@ -86,17 +86,9 @@ class FirstState:
         Which states are diffuse, and what pins them if there are any.
     """
 
-    def __init__(
-        self,
-        system: Matrices,
-        transition: Equation,
-        observation: Equation,
-        pinning: Pinning,
-        both: Array,
-    ) -> None:
-        self._system, self._transition, self._law = system, transition.matrix, initial_law(system)
+    def __init__(self, system: Matrices, natural: Array, pinning: Pinning, both: Array) -> None:
+        self._system, self._law = system, initial_law(system)
         self.mean, self.unknown = self._law.mean[:, 0], self._law.diffuse.diagonal() > 0.0
-        natural = diffuse.natural_variances(transition, observation)
         self.cov, self.pins = self._law.cov.copy(), None
         if self.unknown.any():
             self.cov[self.unknown] = self.cov[:, self.unknown] = 0.0
@@ -133,7 +125,8 @@ class FirstState:
         gradient = Matrices(0.0, 0.0, 0.0, 0.0, 0.0, initial_mean=for_mean, initial_cov=for_cov)
         if self._system.initial_cov is not None or not known.any():
             return gradient
-        matrix, is_used = self._transition * both, self._system.initial_mean is None
+        matrix = as_matrix(self._system.transition) * both
+        is_used = self._system.initial_mean is None
         for_offset, for_noise = stationary_moments(matrix.T, for_mean[:, None] * is_used, for_cov)
         for_matrix = for_offset * self.mean + 2.0 * for_noise @ matrix @ self._law.cov
         return gradient._replace(

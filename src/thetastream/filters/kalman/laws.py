@@ -91,8 +91,8 @@ class KalmanLaw(NormalLaw):
                 diffuse.report(start, belief)
             else:
                 gaussian.predict(belief, transition, departing(step).u)
-            out = np.empty((2, m))
-            diffuse.predictive_moments(start, belief, observation, arriving(step).u, out.ravel())
+            u, out = arriving(step).u, np.empty((2, m))
+            diffuse.predictive_moments(start, belief, observation, u, is_varying, out.ravel())
             yield Ahead.normal(out[0], out[1], belief_moments(belief, self.state_shape), request)
 
     def _sample(self, rng: Rng, n: int) -> tuple[Array, Array]:

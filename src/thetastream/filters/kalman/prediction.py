@@ -8,6 +8,7 @@ from thetastream._types import Array, Kernel, Numeric, Rng
 from thetastream.backend.forms import short_loops
 from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import Kalman, KalmanResult, KalmanState
+from thetastream.models.protocols import varies
 from thetastream.models.step import Step, arriving, departing
 from thetastream.streaming.algorithm import Outcome
 
@@ -30,14 +31,16 @@ class Predictor(Kalman):
 
     def _filter_step(self, state: KalmanState, has_predicted: bool = False) -> Kernel:
         observe, width = super()._filter_step(state, True), super()._row_width(state)
+        is_varying = varies(self.model)
 
         def advance(state: KalmanState, y: Numeric, step: Step, rng: Rng, row: Array) -> int:
             if state.start.counts[diffuse.OPEN]:
                 diffuse.predict(state.start, state.transition, departing(step).u, step.t == 0)
             elif step.t > 0:
                 gaussian.predict(state.belief, state.transition, departing(step).u)
+            u = arriving(step).u
             diffuse.predictive_moments(
-                state.start, state.belief, state.observation, arriving(step).u, row[width:]
+                state.start, state.belief, state.observation, u, is_varying, row[width:]
             )
             status: int = observe(state, y, step, rng, row)
             return status

@@ -26,6 +26,7 @@ from scipy.linalg import lapack
 from thetastream._types import Array, Flags, Kernel, Params
 from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
+from thetastream.filters.kalman.diffuse import natural_variances
 from thetastream.filters.kalman.filter import explain_no_density
 from thetastream.filters.kalman.first_state import FirstState, Pinning
 from thetastream.filters.kalman.gains import Gains, riccati, runs_of
@@ -128,9 +129,9 @@ class KalmanScorer(Scorer):
                 own, is_counted = self._row_terms(filtered, first, gains)
                 loglik = float(own.sum()) + filtered.correction
             if gains.singular_row is not None or not np.isfinite(loglik):
+                self._refuse(p)
                 row = gains.singular_row
                 row = int(np.isfinite(filtered.squares).argmin()) if row is None else row
-                self._refuse(p, row)
                 parameters = format_values(self._space.mapping(thetas[0]))
                 raise failure_at(self.data, row, explain_no_density(parameters))
             changes = self._changes(system, filtered, first, thetas[1:])
@@ -145,8 +146,8 @@ class KalmanScorer(Scorer):
         system: Matrices = self._matrices(p, self._step)
         return system
 
-    def _refuse(self, p: Params, row: int) -> None:
-        """Raise, if invalid matrices are why a pass has stopped at this row."""
+    def _refuse(self, p: Params) -> None:
+        """Raise, if invalid matrices are why a pass has failed."""
         checked_matrices(self.model, p, self.data)
 
     def _covariances(
@@ -154,7 +155,7 @@ class KalmanScorer(Scorer):
     ) -> tuple[Equation, Equation, FirstState, Gains]:
         equations = transition_equation(system), observation_equation(system)
         both = np.concatenate([equation.matrix for equation in equations])
-        first = FirstState(system, *equations, self._pinning, both)
+        first = FirstState(system, natural_variances(*equations), self._pinning, both)
         return *equations, first, Gains(*equations, first.cov, self._runs, self._loop)
 
     def _row_terms(

@@ -25,9 +25,9 @@ from thetastream.backend.selection import prepare
 from thetastream.data.batch import Batch
 from thetastream.errors import NotEnoughDataError
 from thetastream.filters.kalman import gaussian
-from thetastream.filters.kalman.diffuse import HELD, new_start, with_unknown
+from thetastream.filters.kalman.diffuse import HELD, natural_variances, split_law, with_unknown
 from thetastream.filters.kalman.system import checked_matrices, equation_of, transform_of
-from thetastream.filters.kalman.tables import Tables, typical
+from thetastream.filters.kalman.tables import Tables, typical_variances
 from thetastream.models.base import Model
 from thetastream.models.matrices import (
     Equation,
@@ -72,12 +72,10 @@ def new_sweep(mean: Array, cov: Array, n: int, m: int) -> Sweep:
     return Sweep(frames, np.zeros((c, c + n * m)), later)
 
 
-def sweep_from(
-    law: InitialLaw, transition: Equation, observation: Equation, free: Array | Flags, n: int
-) -> Sweep:
+def sweep_from(law: InitialLaw, natural: Array, free: Array | Flags, n: int, m: int) -> Sweep:
     """Return a sweep with a column for each wide state, and each diffuse one that is ``free``."""
-    start = new_start(law, transition, observation, True)
-    (m, d), held = observation.matrix.shape, start.counts[HELD]
+    start = split_law(law, natural, True)
+    d, held = len(natural), start.counts[HELD]
     mean, column = np.zeros((d, 1 + held + np.count_nonzero(free))), held
     for i in range(d):
         assign(mean[i, : 1 + held], start.mean[i, : 1 + held])
@@ -214,17 +212,19 @@ def smooth_series(
     ``unseen`` has a row for each direction of the first state that the data leave unknown.
     """
     system, forward = checked_matrices(model, p, data), forward_pass(transform_of(model))
-    equations = usual = transition_equation(system), observation_equation(system)
     if varies(model):
-        equations = Tables(model, data)(p)
-        usual, forward = typical(*equations), _by_row(forward)
-    law, d, n = initial_law(system), len(usual[0].cov), data.size
+        equations, forward = Tables(model, data)(p), _by_row(forward)
+        natural = typical_variances(*equations)
+    else:
+        equations = transition_equation(system), observation_equation(system)
+        natural = natural_variances(*equations)
+    law, d, n = initial_law(system), len(natural), data.size
     free = np.diag(law.diffuse) > 0
     if len(unseen):  # any value of one state for each will do, so take zero
         unseen = unseen / np.abs(unseen).max(axis=1, keepdims=True)
         order = scipy.linalg.qr(unseen, mode="r", pivoting=True, check_finite=False)[1]
         free[order[: len(unseen)]] = False
-    sweep = sweep_from(law, *usual, free, n)
+    sweep = sweep_from(law, natural, free, n, data.y[0].size)
     rows = (np.array(part, order="C") for part in (data.y, data.covariates))
     chunks = [(first, min(first + _CHUNK, n)) for first in range(0, n, _CHUNK)]
     _run(forward, chunks, (sweep, *equations, *rows), backend)

@@ -7,6 +7,8 @@ import numpy as np
 from thetastream._types import Array, Params
 from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
+from thetastream.filters.kalman.diffuse import natural_variances
+from thetastream.filters.kalman.gains import upper_root
 from thetastream.filters.kalman.system import steps_of
 from thetastream.models.base import Model
 from thetastream.models.matrices import Equation, Matrices
@@ -40,7 +42,7 @@ class Tables:
                 transition = _stacked(before, "transition", (d, d), self.data.departures)
                 observation = _stacked(now, "observation", (m, d), self.data.arrivals)
         except (IndexError, ValueError):
-            self.refuse(p, range(self.data.size))
+            self._refuse(p, range(self.data.size))
             raise
         for moves, sees in zip(transition, observation):
             moves[0], sees[~self._is_seen] = 0.0, 0.0
@@ -48,12 +50,13 @@ class Tables:
         return transition, observation
 
     def check(self, p: Params) -> None:
-        """Refuse matrices that are misshapen or not finite at some row."""
-        parts = (part for equation in self(p) for part in equation)
+        """Refuse matrices that are invalid at some row."""
+        with np.errstate(all="ignore"):
+            parts = [part for e in self(p) for part in (e.matrix, e.offset, upper_root(e.cov))]
         is_finite = np.all([np.isfinite(part).all(axis=(1, 2)) for part in parts], axis=0)
-        self.refuse(p, np.flatnonzero(~is_finite).tolist())
+        self._refuse(p, np.flatnonzero(~is_finite).tolist())
 
-    def refuse(self, p: Params, rows: Iterable[int]) -> None:
+    def _refuse(self, p: Params, rows: Iterable[int]) -> None:
         """Raise the error of the first of these rows at which the matrices are invalid, if any."""
         sizes, (_, dt, u, time) = None, self._steps
         for t in (0, *rows):
@@ -73,9 +76,13 @@ def _stacked(system: Matrices, name: str, shape: tuple[int, int], u: Array) -> E
     return Equation(matrix, offset, np.zeros((n, rows, 0)), cov)
 
 
-def typical(transition: Equation, observation: Equation) -> tuple[Equation, Equation]:
-    """Return one pair of equations from which to judge the states' natural variances."""
+def typical_variances(transition: Equation, observation: Equation) -> Array:
+    """Return the ``natural_variances`` of a whole series, by each state's largest loadings."""
     moving, seeing = (
         Equation._make(part.mean(axis=0) for part in stack) for stack in (transition, observation)
     )
-    return moving, seeing._replace(matrix=np.abs(observation.matrix).max(axis=0))
+    loadings = np.abs(observation.matrix).max(axis=0)
+    units = np.maximum(loadings.max(axis=0), 1.0)  # so that a large regressor hides no other
+    matrix, cov = units[:, None] * moving.matrix / units, units[:, None] * moving.cov * units
+    scaled = moving._replace(matrix=matrix, cov=cov), seeing._replace(matrix=loadings / units)
+    return natural_variances(*scaled) / units**2

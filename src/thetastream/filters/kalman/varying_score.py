@@ -13,7 +13,7 @@ from thetastream.data.batch import Batch
 from thetastream.filters.kalman.first_state import FirstState, RowPinning
 from thetastream.filters.kalman.gains import Gains, Runs, riccati_by_row
 from thetastream.filters.kalman.score import WELL_DISTINCT, Filtered, KalmanScorer
-from thetastream.filters.kalman.tables import Tables, typical
+from thetastream.filters.kalman.tables import Tables, typical_variances
 from thetastream.filters.score import Refusal
 from thetastream.models.base import Model
 from thetastream.models.matrices import Equation, Matrices, initial_law
@@ -42,13 +42,12 @@ class VaryingScorer(KalmanScorer):
         self, p: Params, system: Matrices
     ) -> tuple[Equation, Equation, FirstState, Gains]:
         equations = self._equations(p)
-        first = FirstState(system, *typical(*equations), self._pinning, _both(*equations))
+        first = FirstState(system, typical_variances(*equations), self._pinning, _both(*equations))
         return *equations, first, Gains(*equations, first.cov, self._runs, self._loop)
 
-    def _refuse(self, p: Params, row: int) -> None:
-        super()._refuse(p, row)
+    def _refuse(self, p: Params) -> None:
+        super()._refuse(p)
         self._tables.check(p)
-        self._tables.refuse(p, range(row, min(row + 2, self.data.size)))
 
     def _changes(
         self, system: Matrices, filtered: Filtered, first: FirstState, thetas: Array

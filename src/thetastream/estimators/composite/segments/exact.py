@@ -117,10 +117,12 @@ class Exact(Smoother):
             if gaussian.is_diffuse(unknown[n - 1]):
                 return False
             law, transition, observation = _parts(system_at(p), state.fixed_law)
+            m = len(observation.matrix)
             if may_open:
-                sweep = smoother.sweep_from(law, transition, observation, np.diag(law.diffuse), n)
+                natural = diffuse.natural_variances(transition, observation)
+                sweep = smoother.sweep_from(law, natural, np.diag(law.diffuse), n, m)
             else:
-                sweep = smoother.new_sweep(law.mean, law.cov, n, len(observation.matrix))
+                sweep = smoother.new_sweep(law.mean, law.cov, n, m)
             forward(0, n, sweep, transition, observation, segment.y, segment.steps.u)
             if may_open:
                 smoother.resolve(sweep)
