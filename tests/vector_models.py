@@ -1,7 +1,7 @@
 """A model with every kind of vector parameter, and its exact likelihood by dense algebra."""
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
 import thetastream as ts
 
@@ -74,10 +74,7 @@ def data(model, n, seed=0, truth=TRUTH):
 
 def autocovariances(ar, n):
     """Return those of an autoregression with unit noise, from its moving-average weights."""
-    weights = np.zeros(n + 2000 + len(ar))
-    weights[len(ar)] = 1.0
-    for i in range(len(ar) + 1, len(weights)):
-        weights[i] = np.dot(ar, weights[i - 1 : i - 1 - len(ar) : -1])
+    weights = signal.lfilter([1.0], [1.0, *-np.asarray(ar)], np.arange(n + 2000) == 0)
     return np.array([weights[: len(weights) - lag] @ weights[lag:] for lag in range(n)])
 
 
@@ -97,3 +94,51 @@ PRIOR = {
     "shares": stats.dirichlet([10.0, 6.0, 4.0]),
     "sd": stats.lognorm(0.2, scale=0.6),
 }
+
+
+class Mixture(ts.Model):
+    """Independent draws from three normal laws, which has a closed-form M-step."""
+
+    parameters = {"shares": ts.Simplex(3), "means": ts.Real(size=3), "sd": ts.Positive()}
+
+    @staticmethod
+    def sample_initial(n, p, step, rng):
+        u = rng.random(n)
+        return 1.0 * (u > p.shares[0]) + (u > p.shares[0] + p.shares[1])
+
+    @staticmethod
+    def sample_transition(x, p, step, rng):
+        u = rng.random(len(x))
+        return 1.0 * (u > p.shares[0]) + (u > p.shares[0] + p.shares[1])
+
+    @staticmethod
+    def log_observation(y, x, p, step):
+        mean = np.where(x == 0, p.means[0], np.where(x == 1, p.means[1], p.means[2]))
+        return ts.densities.normal(y, mean, p.sd)
+
+    @staticmethod
+    def initial_statistics(x, p, step):
+        return (0.0 * x,)
+
+    @staticmethod
+    def transition_statistics(x_next, x, p, step):
+        return (0.0 * x,)
+
+    @staticmethod
+    def observation_statistics(y, x, p, step):
+        a, b, c = 1.0 * (x == 0), 1.0 * (x == 1), 1.0 * (x == 2)
+        return a, b, c, a * y, b * y, c * y, y * y + 0.0 * x
+
+    @staticmethod
+    def expected_loglik(s, p):
+        counts, sums = s.observation[:3], s.observation[3:6]
+        squares = s.observation[6] + (p.means * (counts * p.means - 2.0 * sums)).sum()
+        shares = (counts * np.log(p.shares)).sum()
+        return shares - s.n_observation * np.log(p.sd) - 0.5 * squares / p.sd**2
+
+    @staticmethod
+    def maximize(s, p, free):
+        counts, sums = s.observation[:3], s.observation[3:6]
+        means = np.where(free.means, sums / counts, p.means)
+        squares = s.observation[6] + (means * (counts * means - 2.0 * sums)).sum()
+        return counts / s.n_observation, means, np.sqrt(squares / s.n_observation)

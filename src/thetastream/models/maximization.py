@@ -10,6 +10,8 @@ from thetastream.backend.forms import CallableKernel, short_loops
 from thetastream.errors import ModelError
 from thetastream.models.base import Model
 from thetastream.models.charts import Constraints, unconstrained, write_constrained
+from thetastream.models.edges import edges_of, no_density
+from thetastream.models.examples import attempt
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import HasMaximizer, function, has, require
@@ -81,6 +83,10 @@ def check_maximizer(model: Model, probe: Probe, theta: Array, with_initial: bool
             if with_initial or kind != INITIAL:
                 add(flat, kind, values, np.full(probe.n, 1.0 / probe.n), 1.0)
     statistics = statistics_view(layout)(flat)
+    if edges_of(model, p):
+        q = attempt(lambda: float(probe.call("expected_loglik", statistics, p)))
+        if q is None or not np.isfinite(q):
+            raise no_density(model, p, "the noise", "ts.fit and OnlineMLE may do without it.")
     value = probe.call("expected_loglik", statistics, p)
     if np.ndim(value) != 0 or (np.isfinite(flat).all() and not np.isfinite(value)):
         raise ModelError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from thetastream._types import Array, Kernel, Numeric, Params
 from thetastream.errors import ModelError
+from thetastream.models.edges import edges_of, no_density
 from thetastream.models.protocols import Step, function
 from thetastream.models.state_names import check_state_names
 from thetastream.models.statistics import Layout
@@ -27,6 +28,12 @@ _FLOAT_STATES = (
     " States are stored as floats, even if the samplers return integers. To index an array with "
     "them, write table[x.astype(np.int64)]."
 )
+_BY_SIMULATION = "Bootstrap, IF2 and ts.fit do without it, and so does Kalman given matrices."
+_DENSITIES = {
+    "log_initial": ("the first state", _BY_SIMULATION),
+    "log_transition": ("the transition", _BY_SIMULATION),
+    "log_observation": ("the observation", "Only the Kalman methods do without it."),
+}
 
 
 class Probe:
@@ -100,6 +107,8 @@ class Probe:
             "propose_initial": ((y, n, p, step, rng), [states, densities]),
         }
         for name in names:
+            if self.has_lost(name):
+                raise no_density(self.model, p, *_DENSITIES[name])
             arguments, shapes = calls[name]
             returned = self.call(name, *arguments)
             parts = returned if len(shapes) > 1 else (returned,)
@@ -108,6 +117,21 @@ class Probe:
             for part, shape in zip(parts, shapes):
                 if not isinstance(part, np.ndarray) or part.shape != shape:
                     raise self._wrong(name, part, str(shape))
+
+    def has_lost(self, name: str) -> bool:
+        """Tell whether a density has become a point mass, as with a standard deviation held at 0."""
+        if name not in _DENSITIES or not edges_of(self.model, self.p):
+            return False
+        p, step = self.p, self.step._replace(dt=self.step.dt or 1.0)
+        arguments: tuple[Any, ...] = (self.y, self.x) if name == "log_observation" else (self.x,)
+        if name == "log_transition":
+            arguments = self.call("sample_transition", self.x, p, step, self.rng), self.x
+        try:
+            values = np.asarray(self.call(name, *arguments, p, step))
+        except ModelError as error:
+            return isinstance(error.__cause__, ArithmeticError) or "domain" in str(error.__cause__)
+        # A particle may well be unable to give the observation, but not its own draw.
+        return not (values < np.inf if name == "log_observation" else np.isfinite(values)).any()
 
     def observation_shape(self) -> tuple[int, ...]:
         """Return the shape of one draw of ``sample_observation``."""
@@ -167,6 +191,14 @@ def probe(model: object, p: Params, y: Numeric, step: Step, names: Iterable[str]
     for one in probes:
         one.check(names)
     return probes[0]
+
+
+def keeps_densities(model: object, p: Params, y: Numeric, step: Step, *names: str) -> bool:
+    """Tell whether those of the named densities that a model has survive the edges in ``p``."""
+    if not edges_of(model, p):
+        return True
+    trial = Probe(model, p, y, step, PARTICLE_COUNTS[0])
+    return not any(trial.has_lost(name) for name in names if getattr(model, name, None))
 
 
 def outputs(model: object, name: str, y: Numeric, x: Any, p: Params, step: Step) -> list[Array]:

@@ -13,7 +13,13 @@ from thetastream.data.batch import Batch, Cursor
 from thetastream.errors import FilterError, NotEnoughDataError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.iterated.perturbed import Perturbed, new_filter, swarm_spec
-from thetastream.estimators.iterated.random_walk import RandomWalk, Schedule, WalkSetup, scheduled
+from thetastream.estimators.iterated.random_walk import (
+    RandomWalk,
+    Schedule,
+    WalkSetup,
+    scheduled,
+    step_factor,
+)
 from thetastream.estimators.iterated.result import IteratedEstimate, pooled_loglik
 from thetastream.estimators.iterated.sizes import Sizes
 from thetastream.estimators.iterated.tuning import Tuning, new_increments
@@ -64,8 +70,8 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         The size of the extra perturbation that starts a pass: a multiple of that pass's step, or
         a function of ``m`` that gives a multiple of ``perturbation``.
     initial_values
-        The names of parameters that only set the first state. They are perturbed only at the
-        start of a pass, by their ``perturbation``.
+        Parameters that only set the first state are found by probing. They are perturbed only at
+        the start of a pass, by their ``perturbation``. Name any others that are to be treated so.
     initial_lag
         IF1 and EIF estimate those from this many observations.
     average
@@ -115,7 +121,7 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         spec = swarm_spec(model, self._count(1), resampling, resample_threshold, guided, max_memory)
         self._walk = RandomWalk(spec, self._start, perturbation, initial_values, initial_lag)
         self._tuning = Tuning(tune, tune_lag, tune_shrinkage)
-        self._tunes = tune is not None and bool(self._walk.walks.any())
+        self._tunes = tune is not None and bool(self._walk.may_walk.any())
         if not (cooling is None or callable(cooling)):
             cooling = real_number("cooling", cooling, 0.0, 1.0, "(]")
         if not (spread is None or callable(spread)):
@@ -175,6 +181,13 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         swarm, zeros = self._walk.swarm(setup.state, 1), np.zeros_like(setup.cov)
         return IteratedState(setup, z.T.copy(), np.full(1, np.nan), setup.cov, zeros, z, swarm)
 
+    def _resume(self, contents: Mapping[str, Any]) -> None:
+        # Up to format version 5 nothing was probed, and such a run goes on as it began.
+        if "setup.cov" in contents.get("state", {}):
+            state = {"setup.walks": self._walk.may_walk, **contents["state"]}
+            contents = {**contents, "state": state}
+        super()._resume(contents)
+
     def _kernel(self) -> Kernel:
         return self._walk.kernel(self._space)
 
@@ -202,7 +215,7 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         """
         walk, n, n_observed = self._walk, self._count(number), int(data.observed().sum())
         sigma, tau = self._sizes(number, n_observed)
-        scales = np.where(walk.walks, tau, tau / self._sizes(1, n_observed)[1])
+        scales = np.where(state.setup.walks, tau, tau / self._sizes(1, n_observed)[1])
         particle_params = walk.particle_params(self._space, state.setup, n)
         noise = rng.standard_normal(particle_params.z.shape)
         scatter = scales[:, None] * (ridge_cholesky(state.cov) @ noise)
@@ -211,7 +224,7 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         work = new_filter(
             walk.swarm(state.setup.state, n),
             particle_params,
-            walk.step_factor(state.cov),
+            step_factor(state.cov, state.setup.walks),
             sigma,
             initial_lag=walk.initial_lag,
             scores=self._scores,
@@ -225,8 +238,8 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
 
     def _record(self, state: IteratedState, work: Perturbed, iterate: Array) -> IteratedState:
         """Return the state after a pass, with Σ tuned if that is wanted."""
-        cov, walks = state.cov, self._walk.walks
-        if self._tunes:
+        cov, walks = state.cov, state.setup.walks
+        if self._tunes and walks.any():
             n_steps = int(work.scalars[0]["n_observed"])
             weights, original = work.swarm.weights, state.setup.cov
             cov = self._tuning.update(work.increments, weights, n_steps, original, walks)

@@ -69,7 +69,7 @@ class EIF(IteratedFilter):
     def _pass(self, state: IteratedState, number: int, sweep: Sweep, rng: Rng) -> IteratedState:
         work = self._scatter(state, state.iterates[-1][:, None], number, sweep.data, rng)  # 1
         self._filter(work, sweep, rng, number)  # 2
-        return self._record(state, work, np.where(self._walk.walks, work.mean, work.early_mean))
+        return self._record(state, work, np.where(state.setup.walks, work.mean, work.early_mean))
 
     def _default_sizes(self, number: int) -> tuple[float, float]:
         return number**-0.3, number**-0.25

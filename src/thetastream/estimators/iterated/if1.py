@@ -26,7 +26,7 @@ from thetastream.data.batch import join
 from thetastream.errors import warn
 from thetastream.estimators.iterated.base import IteratedFilter, IteratedState
 from thetastream.estimators.iterated.perturbed import information, new_filter
-from thetastream.estimators.iterated.random_walk import Schedule, scheduled
+from thetastream.estimators.iterated.random_walk import Schedule, scheduled, step_factor
 from thetastream.estimators.iterated.sizes import Sizes
 from thetastream.filters.particle.swarm import swarm_warnings
 from thetastream.models.base import Model
@@ -150,7 +150,7 @@ class IF1(IteratedFilter):
         score, latest = work.scoring.total, information(work)  # 3
         known = state.information if number > 1 else latest
         moved = z + self._step(score, known, state.setup.units, number)  # 4
-        state = self._record(state, work, np.where(self._walk.walks, moved, work.early_mean))
+        state = self._record(state, work, np.where(state.setup.walks, moved, work.early_mean))
         memory = _INFORMATION_MEMORY if number > 1 else 0.0
         return state._replace(information=memory * known + (1.0 - memory) * latest)
 
@@ -191,7 +191,7 @@ class IF1(IteratedFilter):
         default = 0.5 / math.sqrt(max(1, int(data.observed().sum())))
         tau = default if spread is None else real_number("spread", spread, 0.0, 1.0)
         walk, n, sweep = self._walk, self._count(1), self._sweep(data, repeats)
-        factor, scores = walk.step_factor(np.diag(setup.units**2)), []
+        factor, scores = step_factor(np.diag(setup.units**2), setup.walks), []
         for _ in range(repeats):
             particle_params = walk.particle_params(self._space, setup, n)
             particle_params.z[...] += (
@@ -202,7 +202,7 @@ class IF1(IteratedFilter):
             centre = work.mean.copy()
             self._filter(work, sweep, rng, None)
             early = (work.early_mean - centre) / (tau * setup.units) ** 2
-            scores.append(np.where(walk.walks, work.scoring.total, early))
+            scores.append(np.where(setup.walks, work.scoring.total, early))
         for _, warning in swarm_warnings(swarm):
             warn(warning)
         chart = self._start.chart

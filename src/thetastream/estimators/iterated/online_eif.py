@@ -20,7 +20,7 @@ from thetastream._types import Array, Backend, Kernel, Numeric, Rng, Seed
 from thetastream.data.batch import Batch
 from thetastream.estimators.base import OnlineEstimator
 from thetastream.estimators.iterated.perturbed import Perturbed, new_filter, swarm_spec
-from thetastream.estimators.iterated.random_walk import RandomWalk, Schedule, scheduled
+from thetastream.estimators.iterated.random_walk import RandomWalk, Schedule, scheduled, step_factor
 from thetastream.estimators.iterated.result import PerturbedEstimate
 from thetastream.estimators.iterated.sizes import UNIT_ROWS, Sizes, is_real
 from thetastream.filters.particle.parameter_particles import jitter, write_point
@@ -137,10 +137,10 @@ class OnlineEIF(OnlineEstimator[PerturbedEstimate]):
         walk.check_memory(n, max(setup.state.size, 1))
         particle_params = walk.particle_params(self._space, setup, n)
         estimate = particle_params.z[:, 0].copy()
-        scales = np.where(walk.walks, self._spread, 1.0)
+        scales = np.where(setup.walks, self._spread, 1.0)
         jitter(particle_params.z, scales[:, None] * ridge_cholesky(setup.cov), rng)
         work = new_filter(
-            walk.swarm(setup.state, n), particle_params, walk.step_factor(setup.cov), 0.0
+            walk.swarm(setup.state, n), particle_params, step_factor(setup.cov, setup.walks), 0.0
         )
         # Weights that grow as n**(rate - 1) have the variance of a plain mean over this share.
         rate = (1 + math.sqrt(1 - self._average)) / self._average if self._average else math.inf

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from thetastream._options import real_number, whole_number
-from thetastream._types import Array, Kernel, Rng
+from thetastream._types import Array, Flags, Kernel, Rng
 from thetastream.data.batch import Batch
 from thetastream.estimators.iterated.perturbed import Perturbed, new_filter, perturbed_step
 from thetastream.estimators.iterated.sizes import UNIT_ROWS, Covariance, Sizes, units
@@ -20,6 +20,7 @@ from thetastream.filters.particle.parameter_particles import (
 )
 from thetastream.filters.particle.step import SwarmSpec
 from thetastream.filters.particle.swarm import Swarm, explain_impossible, new_swarm
+from thetastream.models.initial_values import only_set_first_state
 from thetastream.models.parameters import ParameterSpace, format_values
 from thetastream.models.uneven import check_gaps
 from thetastream.numerics.linalg import ridge_cholesky
@@ -41,6 +42,7 @@ class WalkSetup(NamedTuple):
     units: Array
     cov: Array  # Σ, before any tuning
     state: Array  # one particle's state, for its shape
+    walks: Flags  # False for an initial value
 
 
 class RandomWalk:
@@ -63,7 +65,7 @@ class RandomWalk:
                 "values go in start."
             )
         names = space.expand(names, "initial_values")
-        self.walks = np.array([name not in names for name in start.free], dtype=bool)
+        self.may_walk = np.array([name not in names for name in start.free], dtype=bool)
         self.initial_lag = whole_number("initial_lag", initial_lag)
         self._sizes = Covariance("perturbation", perturbation, space, start.free)
 
@@ -83,8 +85,11 @@ class RandomWalk:
         check_gaps(self.spec.model, space.named(theta), data, self.spec.functions)
         state = np.zeros(shape or 0)
         unit = self.units(space, theta, state, data)
-        cov = self._sizes.matrix(unit * np.where(self.walks, step_size, _INITIAL_VALUE_SIZE))
-        return WalkSetup(theta, unit, cov, state)
+        walks = self.may_walk & ~only_set_first_state(
+            self.spec.model, theta, self.start.fixed, data
+        )
+        cov = self._sizes.matrix(unit * np.where(walks, step_size, _INITIAL_VALUE_SIZE))
+        return WalkSetup(theta, unit, cov, state, walks)
 
     def units(self, space: ParameterSpace, theta: Array, state: Array, data: Batch) -> Array:
         """Return the units at ``theta`` of the parameters whose perturbation is a default."""
@@ -113,10 +118,6 @@ class RandomWalk:
         """Return ``n`` particles' parameters, all at the start."""
         return new_parameter_particles(space, setup.theta, self.start.fixed, n)
 
-    def step_factor(self, cov: Array) -> Array:
-        """Return the factor of Σ for steps within a pass, where initial values stand still."""
-        return ridge_cholesky(cov * np.outer(self.walks, self.walks))
-
     def point(self, space: ParameterSpace, setup: WalkSetup, z: Array) -> Array:
         """Return all the parameters for one unconstrained vector."""
         theta = setup.theta.copy()
@@ -137,6 +138,11 @@ class RandomWalk:
         write_point(work.particle_params, work.mean, theta)
         around = f"parameters around {format_values(space.mapping(theta))}"
         return explain_impossible(work.swarm, around)
+
+
+def step_factor(cov: Array, walks: Flags) -> Array:
+    """Return the factor of Σ for steps within a pass, where initial values stand still."""
+    return ridge_cholesky(cov * np.outer(walks, walks))
 
 
 def first_observed(data: Batch, n: int) -> Batch:

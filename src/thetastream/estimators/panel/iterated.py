@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from thetastream.estimators.iterated.random_walk import step_factor
 import numpy as np
 
 from thetastream._types import Array, Flags, Indices, Rng
@@ -317,5 +318,5 @@ class PanelPasses:
 def _kind(walk: RandomWalk, setup: WalkSetup) -> _Kind:
     sd = np.sqrt(np.diag(setup.cov))
     correlation = setup.cov / np.outer(sd, sd)
-    factors = ridge_cholesky(correlation), walk.step_factor(correlation)
-    return _Kind(walk, setup, walk.walks, *factors)
+    factors = ridge_cholesky(correlation), step_factor(correlation, setup.walks)
+    return _Kind(walk, setup, setup.walks, *factors)

@@ -36,8 +36,15 @@ from thetastream.estimators.starting import Start
 from thetastream.filters.score import Scorer
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
-from thetastream.models.protocols import HasTransitionDensity, IsLinearGaussian, has
+from thetastream.models.probing import keeps_densities
+from thetastream.models.protocols import (
+    HasInitialDensity,
+    HasTransitionDensity,
+    IsLinearGaussian,
+    has,
+)
 from thetastream.models.uneven import suits_matrices
+from thetastream.streaming.reader import example
 from thetastream.workflow.fitting.starts import first_candidates, first_start, is_users
 
 MethodName = Literal["auto", "direct", "online", "iterated"]
@@ -130,7 +137,14 @@ def make_plan(
     n, method, engine = int(data.observed().sum()), options.method, None
     why = f'method="{method}" was asked for'
     theta = first_start(start, data)
-    if options.uses_score(model, suits_matrices(model, data)):
+    is_linear = suits_matrices(model, data)
+    if (
+        (method, options.engine) == ("auto", "auto")
+        and not is_linear
+        and _loses_density(start, theta, data)
+    ):
+        method, why = "iterated", "the state has no density at the fixed values"
+    elif options.uses_score(model, is_linear):
         n_rows = panel_rows or data.size
         affordable = int(np.clip(_PARTICLE_STEPS / n_rows, 1000, _MOST_PARTICLES))
         n_particles = options.n_particles or affordable
@@ -155,6 +169,14 @@ def make_plan(
             )
         method, why = "iterated", "the model has no transition density"
     return Plan(model, data, options, engine, why, theta).changed(method=method)
+
+
+def _loses_density(start: Start, theta: Array, data: Batch) -> bool:
+    model, p = start.model, ParameterSpace(start.model).named(theta)
+    names = ["log_transition", *["log_initial"] * has(model, HasInitialDensity)]
+    return has(model, HasTransitionDensity) and not keeps_densities(
+        model, p, *example(data), *names
+    )
 
 
 def _first_valid(engines: list[Engine], start: Start, data: Batch) -> tuple[Array, Engine]:

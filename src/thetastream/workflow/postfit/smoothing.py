@@ -17,7 +17,7 @@ from thetastream.filters.kalman.filter import Kalman
 from thetastream.filters.particle.auxiliary import Auxiliary
 from thetastream.filters.particle.bootstrap import ParticleState
 from thetastream.models.base import Model
-from thetastream.models.probing import probe
+from thetastream.models.probing import keeps_densities, probe
 from thetastream.models.protocols import HasTransitionDensity, Step, function, has, require
 from thetastream.models.substeps import ruled_out_by
 from thetastream.models.uneven import check_gaps
@@ -162,9 +162,11 @@ def smooth(
     data = inputs.data
     if inputs.exact:
         return Kalman(model, inputs.params, backend=backend)._smooth(data)
-    densities = ["log_transition"] if has(model, HasTransitionDensity) else []
-    if densities:
+    densities = []
+    if has(model, HasTransitionDensity):
         require(model, HasTransitionDensity, "smooth")
+        if keeps_densities(model, inputs.p, *example(data), "log_transition"):
+            densities = ["log_transition"]
     entropy, n_paths = seed_sequence(seed), whole_number("n_paths", n_paths)
     options: Mapping[str, Any] = {"seed": entropy, "backend": backend, "max_memory": max_memory}
     recorder = _Recorder(model, inputs.params, n_particles=n_particles, **options)
