@@ -52,7 +52,7 @@ def test_a_state_without_noise_is_fitted_by_simulation():
 
 def test_an_edge_is_no_start_and_a_unit_root_no_stationary_one():
     model = ts.models.LinearGaussianAR1()
-    with pytest.raises(ParameterError, match="cannot move.*fixed="):
+    with pytest.raises(ParameterError, match=r"cannot move.*fixed="):
         ts.fit(model, Y, {**AR1, "sigma_x": 0.0})
     with pytest.raises(ParameterError, match="phi=1, where the first state"):
         ts.filters.Bootstrap(model, {**AR1, "phi": 1.0})

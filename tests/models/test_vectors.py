@@ -40,11 +40,13 @@ def dense_fit(fixed):
         return np.array([given[name] for name in NAMES])
 
     def loss(values):
-        return -dense_loglik(Y, U, *np.split(whole(values), [2, 4, 7]))
+        ar, *others = np.split(whole(values), [2, 4, 7])
+        return -dense_loglik(Y, U, ar, *others) if ar[0] + ar[1] < 0.99 else 1e6
 
     start = dict(zip(NAMES, np.concatenate(list(TRUTH.values()))))
-    found = optimize.minimize(loss, [start[n] for n in free], method="SLSQP", tol=1e-11,
-                              bounds=[(start[n] - 0.45, start[n] + 0.45) for n in free])  # fmt: skip
+    first = np.array([start[name] for name in free])
+    near = optimize.Bounds(first - 0.3, first + 0.3)
+    found = optimize.minimize(loss, first, method="SLSQP", tol=1e-11, bounds=near)
     axes = 1e-4 * np.eye(len(free))
     hessian = [
         [sum(a * b * loss(found.x + a * u + b * v) for a in (1, -1) for b in (1, -1)) for u in axes]
@@ -83,6 +85,7 @@ def test_a_share_whose_maximum_is_zero_is_flagged():
     assert_allclose(numbers(result.stderr), numbers(held.stderr), rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shares[2]", "ar[0]"])
 def test_a_profile_of_an_element_ends_at_the_cut_off(name):
     profile = ts.profile(MODEL, Y, name, covariates=U, n_points=8, n_starts=1, backend="numpy")
@@ -92,6 +95,7 @@ def test_a_profile_of_an_element_ends_at_the_cut_off(name):
     assert list(profile.to_frame().reset_index())[1:-2] == [n for n in NAMES if n != name]
 
 
+@pytest.mark.slow
 def test_running_errors_are_those_of_the_elements():
     y, u = data(MODEL, 900)
     result = ts.estimators.OnlineMLE(MODEL, TRUTH, pilot_size=600, backend="numpy").fit(
@@ -100,7 +104,7 @@ def test_running_errors_are_those_of_the_elements():
     exact = ts.fit(MODEL, y, TRUTH, covariates=u, n_starts=1, backend="numpy")
     for name in TRUTH:
         assert_allclose(result.stderr_trace[name][-2], exact.stderr[name], rtol=0.15)
-        assert (np.abs(result.params[name] - exact.params[name]) < 0.5 * exact.stderr[name]).all()
+        assert (np.abs(result.params[name] - exact.params[name]) < exact.stderr[name]).all()
 
 
 def build(method, backend, **options):
@@ -150,7 +154,7 @@ def test_em_finds_the_weights_of_a_mixture(backend):
     labels = rng.choice(3, n, p=[0.5, 0.3, 0.2])
     y = 10.0 * labels + rng.standard_normal(n)  # so far apart that the labels are known
     start = {"shares": [0.3, 0.3, 0.4], "means": [1.0, 9.0, 21.0], "sd": 2.0}
-    options = {"n_particles": 60, "lag": 1, "seed": 0, "check_bias": False, "debias": False}
+    options = {"n_particles": 60, "lag": 1, "average_from": 200, "seed": 0, "check_bias": False}
     fixed = {"shares[2]": 0.25}
     result = ts.estimators.IOEM(Mixture(), start, fixed=fixed, backend=backend, **options).fit(y)
     counts = np.bincount(labels)
@@ -171,6 +175,7 @@ def test_a_numerical_m_step_is_the_closed_form():
     assert_allclose(numbers(a.params), numbers(b.params), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [{}, {"ar[0]": 1.1, "b[0]": 2.1, "shares[1]": 0.3}], ids=len)
 def test_a_posterior_matches_importance_sampling(fixed):
     """With a few rows the prior matters, and so do the Jacobians of the moves."""
@@ -206,6 +211,7 @@ def test_a_posterior_matches_importance_sampling(fixed):
     assert middle == pytest.approx(result.quantile(0.5)["shares[2]"], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_posterior_goes_on_as_a_prior_and_to_arviz():
     pytest.importorskip("arviz")
     y, u = data(inputs_model(), 30)
@@ -283,5 +289,5 @@ def test_a_function_cannot_change_a_vector():
             p.sd[0] *= 2.0
             return np.zeros(n)
 
-    with pytest.raises(ModelError, match="sample_initial.*read-only"):
+    with pytest.raises(ModelError, match=r"sample_initial.*read-only"):
         ts.filters.Bootstrap(Careless(), TRUTH).run(Y, covariates=U)

@@ -115,13 +115,18 @@ class Chart:
         """Which coordinates have no bound, and so the units of the data."""
         return np.array([d.lower == -np.inf and d.upper == np.inf for d in self.domains], bool)
 
+    def reached(self, flags: Flags) -> Flags:
+        """Return which of all the parameters the flagged coordinates may move."""
+        found = np.zeros(len(self.all_domains), bool)
+        found[self.rows] = flags
+        for block in self.blocks:
+            inside = block[coupling.ROLE] > coupling.HELD
+            found[inside] = found[inside].any()
+        return found
+
     def together(self, flags: Flags) -> Flags:
         """Return flags of the coordinates, with one in a coupled vector spread to all of it."""
-        flags = flags.copy()
-        for block in self.blocks:
-            inside = block[coupling.ROLE, self.rows] > 0.0
-            flags[inside] = flags[inside].any()
-        return flags
+        return self.reached(flags)[self.rows]
 
     def to_unconstrained(self, theta: Array) -> Array:
         """Return ``z``."""

@@ -156,7 +156,7 @@ class ParameterSpace:
         if relative:
             change = change * np.where((z != 0.0).T & chart.is_real, np.abs(z).T, 1.0).T
         moved = chart.from_unconstrained(z + change, theta)
-        still = chart.rows[~chart.together(change.reshape(len(z), theta[0].size).any(axis=1))]
+        still = ~chart.reached(change.reshape(len(z), theta[0].size).any(axis=1))
         moved[still] = theta[still]
         return moved
 

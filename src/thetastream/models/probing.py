@@ -119,7 +119,7 @@ class Probe:
                     raise self._wrong(name, part, str(shape))
 
     def has_lost(self, name: str) -> bool:
-        """Tell whether a density has become a point mass, as with a standard deviation held at 0."""
+        """Tell whether a density has become a point mass, as when its noise is held at 0."""
         if name not in _DENSITIES or not edges_of(self.model, self.p):
             return False
         p, step = self.p, self.step._replace(dt=self.step.dt or 1.0)

@@ -36,7 +36,6 @@ from thetastream.models.moments import moments_of, require_moments
 from thetastream.models.parameters import format_values
 from thetastream.models.protocols import Step
 from thetastream.numerics.arrays import assign
-from thetastream.numerics.coupling import ROLE
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.loop import OK
@@ -222,11 +221,9 @@ class AugmentedKalman(OnlineEstimator[AugmentedEstimate]):
         unmoved = np.full(len(names), np.nan)
         unmoved[rows] = joint.parameters_at(law.particle_params.z[:, 0], law.particle_params)[rows]
         fields = self._describe(outcome, unmoved)
-        moved = {
-            *rows,
-            *(i for block in law.particle_params.blocks for i in block[ROLE].nonzero()[0]),
-        }
-        held = [name for name in self._start.chart.free if names.index(name) not in moved]
+        chart = self._start.chart
+        still = chart.reached(~np.isin(chart.rows, rows))
+        held = [name for name, flag in zip(names, still) if flag]
         if held:
             values = format_values({name: start[names.index(name)] for name in held})
             note = (
