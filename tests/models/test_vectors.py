@@ -161,7 +161,9 @@ def test_em_finds_the_weights_of_a_mixture(backend):
     exact = [*(0.75 * counts[:2] / counts[:2].sum()), 0.25]
     assert_allclose(result.params["shares"], exact, atol=3.0 * np.sqrt(0.25 / n))
     assert_allclose(result.trace["shares"].sum(axis=1), 1.0)
-    assert_allclose(result.params["means"], [0.0, 10.0, 20.0], atol=3.0 / np.sqrt(counts[2]))
+    assert_allclose(
+        result.params["means"], np.bincount(labels, y) / counts, atol=1.0 / np.sqrt(counts[2])
+    )
 
 
 def test_a_numerical_m_step_is_the_closed_form():

@@ -15,7 +15,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from thetastream.estimators.iterated.random_walk import step_factor
 import numpy as np
 
 from thetastream._types import Array, Flags, Indices, Rng
@@ -24,7 +23,12 @@ from thetastream.data.panel import in_unit, listed
 from thetastream.errors import NotEnoughDataError
 from thetastream.estimators import diagnostics
 from thetastream.estimators.iterated.perturbed import Perturbed, new_filter
-from thetastream.estimators.iterated.random_walk import RandomWalk, WalkSetup, first_observed
+from thetastream.estimators.iterated.random_walk import (
+    RandomWalk,
+    WalkSetup,
+    first_observed,
+    step_factor,
+)
 from thetastream.estimators.iterated.result import pooled_loglik
 from thetastream.estimators.iterated.sizes import UNIT_ROWS, units
 from thetastream.estimators.panel.result import IteratedPanelEstimate
