@@ -156,6 +156,13 @@ def test_report_lists_what_the_model_supports():
     assert "no problems found" in repr(report)
 
 
+def test_a_value_on_an_edge_does_not_change_what_is_supported():
+    inside, edge = (
+        ts.check_model(Minimal(), {**COUNTS, "sigma": s}, compile=False) for s in (1, 0)
+    )
+    assert edge.supported == inside.supported
+
+
 class Seasonal(ts.Model):
     """It starts before its first report, reads a covariate, and knows only the years from 1990."""
 

@@ -40,12 +40,15 @@ def _narrow_prior(subject: Subject) -> dict[str, Any]:
 def refusals(subject: Subject) -> dict[str, str | None]:
     """Return, for each filter and estimator, why it refuses the model, or None."""
     params = subject.space.mapping(subject.theta)
+    edges = {name: params[name] for name in subject.space.on_edge(subject.theta)}
     prior = _narrow_prior(subject)
     found: dict[str, str | None] = {}
     for kind in algorithms():
-        takes_prior = "prior" in inspect.signature(kind).parameters
+        takes = inspect.signature(kind).parameters
+        values = prior if "prior" in takes else params
+        held = {"fixed": edges} if "fixed" in takes and "prior" not in takes else {}
         try:
-            method = kind(subject.model, prior if takes_prior else params, backend="numpy")
+            method = kind(subject.model, values, backend="numpy", **held)
             method._init(subject.data, generator(0))
             found[kind.__name__] = None
         except ModelError as error:
