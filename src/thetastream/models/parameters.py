@@ -138,6 +138,14 @@ class ParameterSpace:
             theta[vector.rows] = vector.is_simplex / vector.domain.size
         return theta
 
+    def median(self, theta: Array) -> Array:
+        """Return a valid point amid the columns of ``theta``."""
+        middle: Array = np.median(theta, axis=1)
+        for vector in self.coupled:  # whose elements' medians may lie outside the domain
+            distances = np.abs(theta[vector.rows].T - middle[vector.rows]).sum(axis=1)
+            middle[vector.rows] = theta[vector.rows, distances.argmin()]
+        return middle
+
     def on_edge(self, theta: Array) -> list[str]:
         """Return the elements that lie on a bound, in a vector or in any column of a matrix."""
         is_on = ((self.lower == theta.T) | (self.upper == theta.T)).reshape(-1, len(theta))

@@ -159,7 +159,7 @@ class PMMH(MultiPass[PMMHResult]):
         if self._target.prior.free or not data.size:
             diagnostics.check_informative(Cursor().after(data) if data.size else Cursor())
         candidates, scales = self._target.candidates(data.y, self.n_chains, rng)
-        theta = np.median(self._target.theta(candidates[0]), axis=1)
+        theta = self._space.median(self._target.theta(candidates[0]))
         p, c, f = self._space.named(theta), self.n_chains, len(scales)
         shape = probe(self.model, p, *example(data), self._spec.functions).state_shape
         check_gaps(self.model, p, data, self._spec.functions)

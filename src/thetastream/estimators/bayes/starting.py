@@ -55,9 +55,9 @@ def first_particles(
         theta = prior.theta[:, chosen]
         families = np.unique(theta, axis=1, return_inverse=True)[1].ravel()
     shape = probe_parameter_particles(
-        spec.model, np.median(theta, axis=1), *example(opening), spec.functions
+        spec.model, prior.space.median(theta), *example(opening), spec.functions
     )
-    check_gaps(spec.model, prior.space.named(np.median(theta, axis=1)), opening, spec.functions)
+    check_gaps(spec.model, prior.space.named(prior.space.median(theta)), opening, spec.functions)
     check_particle_memory(spec, prior, shape)
     swarm = spec.init(shape)
     earlier = earlier_run(prior)

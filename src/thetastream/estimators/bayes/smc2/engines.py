@@ -112,7 +112,7 @@ class KalmanEngine(Engine):
     def check(self, theta: Array, data: Batch) -> tuple[tuple[int, ...], Filters]:
         # Part of a prior may have no valid matrices, as where an autoregression is not stable.
         errors = []
-        for column in (np.median(theta, axis=1), *theta.T[:_MOST_TRIALS]):
+        for column in (self.space.median(theta), *theta.T[:_MOST_TRIALS]):
             p = self.space.named(column)
             try:
                 system = checked_matrices(self.model, p, data)
@@ -181,7 +181,7 @@ class ParticleEngine(Engine):
         self.functions = [name for name in spec(model, 1).functions if name != "log_lookahead"]
 
     def check(self, theta: Array, data: Batch) -> tuple[tuple[int, ...], Filters]:
-        middle = np.median(theta, axis=1)
+        middle = self.space.median(theta)
         shape = probe_parameter_particles(self.model, middle, *example(data), self.functions)
         check_gaps(self.model, self.space.named(middle), data, self.functions)
         return shape, _new_swarms(shape, 1, 1)
