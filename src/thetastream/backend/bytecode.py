@@ -3,6 +3,7 @@
 import dis
 import functools
 import hashlib
+from collections.abc import Iterator
 from types import CodeType
 from typing import TypeAlias
 
@@ -39,6 +40,23 @@ def outside_names(code: CodeType) -> tuple[Names, Names]:
     closure_names: Names = {}
     _collect(code, global_names, closure_names)
     return global_names, closure_names
+
+
+def nested(code: CodeType) -> Iterator[CodeType]:
+    """Yield a function's code, and that of the functions and comprehensions within it."""
+    yield code
+    for constant in code.co_consts:
+        yield from nested(constant) if isinstance(constant, CodeType) else ()
+
+
+def line_of(code: CodeType, path: list[str]) -> int:
+    """Return the first line on which a function reads a dotted name."""
+    for inner in nested(code):
+        loads = [i for i in dis.get_instructions(inner) if i.opname.startswith("LOAD_")]
+        for j, load in enumerate(loads):
+            if [i.argval for i in loads[j : j + len(path)]] == path and load.positions:
+                return load.positions.lineno or code.co_firstlineno
+    return code.co_firstlineno
 
 
 def _collect(code: CodeType, global_names: Names, closure_names: Names) -> None:

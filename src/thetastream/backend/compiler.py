@@ -21,6 +21,7 @@ import numba
 from thetastream._types import Kernel
 from thetastream.backend import cache, diagnosis, toolchain
 from thetastream.backend.bytecode import digest
+from thetastream.backend.diagnosis import SourceError
 from thetastream.backend.executable import Executable, Trial, is_sfc64, lowered_generator
 from thetastream.backend.generator import from_plain
 from thetastream.backend.linker import Linker
@@ -28,7 +29,7 @@ from thetastream.backend.tables import Table, describe, nesting
 from thetastream.errors import CompilationError
 
 _COMPILED: dict[Hashable, Kernel] = {}
-_FAILED: dict[Hashable, str] = {}
+_FAILED: dict[Hashable, tuple[type[CompilationError], str]] = {}
 _SOURCE, _REFUSAL = "entry.py", "refusal"
 
 
@@ -44,19 +45,20 @@ def compile_function(
     try:
         linked = linker.link(function)
     except CompilationError as error:
-        raise CompilationError(_blamed(str(error), linker.open, trial)) from error
+        raise SourceError(_blamed(str(error), linker.open, trial)) from error
     generators = tuple(i for i, argument in enumerate(arguments) if is_sfc64(argument))
     key = (linked.key, generators, tables, describe(tuple(arguments)))
-    if key not in _COMPILED and key not in _FAILED:
+    if key not in _COMPILED:
+        if failure := _FAILED.get((key, linker.places())):
+            raise failure[0](failure[1])
         name = digest(toolchain.FINGERPRINT, key)
         build = functools.partial(_build, linked.value, arguments, generators, tables, name)
         try:
             _COMPILED[key] = _through_cache(name, build, linker, label, trial)
         except CompilationError as error:
-            _FAILED[key] = str(error)
+            _FAILED[key, linker.places()] = type(error), str(error)
+            linker.forget_failures()
             raise
-    if key in _FAILED:
-        raise CompilationError(_FAILED[key])
     kinds = {i: describe(arguments[i]) for i in tables}
     return Executable(
         _COMPILED[key], "numba", linker.checks, generators, kinds, toolchain.IS_TESTED
@@ -82,6 +84,8 @@ def _through_cache(
         entry, files = _with_files(build, stored)
     except Exception as error:  # Numba's failures have no common base class
         culprits = [function for function, name in linker.users.items() if name in str(error)]
+        if found := diagnosis.finding(error):
+            raise SourceError(_blamed(found, culprits, trial)) from error
         raise CompilationError(_blamed(diagnosis.reason(error), culprits, trial)) from error
     if files and files != stored:
         cache.store(key, files)
@@ -90,10 +94,13 @@ def _through_cache(
 
 def _difference(trial: Trial, functions: Iterable[Kernel]) -> str | None:
     for name in trial.names(functions):
-        # Whether a function compiles is for the kernel to show, with its own arguments.
-        with contextlib.suppress(CompilationError):
+        try:
             if difference := trial.difference(name):
                 return difference
+        except CompilationError as error:
+            # A fault anywhere else is for the kernel to show, with its own use of the function.
+            if isinstance(error.__cause__, SourceError):
+                raise SourceError(f"in {name}, {error.__cause__}") from error
     return None
 
 

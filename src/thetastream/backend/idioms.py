@@ -6,6 +6,7 @@ Only the callee and the form of the arguments are changed. The substitute then c
 - A list that is written out for NumPy, or for ``draws`` and ``densities``, becomes a tuple or an
   array, since its items may differ in type.
 - ``int``, ``float`` and ``bool`` become NumPy's types where they are a ``dtype``.
+- The keywords ``out`` and ``where`` become an assignment of the call's value.
 - ``with np.errstate(...)`` is dropped, since compiled code never warns.
 
 This uses Numba's documented way to add a pass, and so serves every release.
@@ -15,7 +16,7 @@ import collections.abc
 import inspect
 import operator
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,21 +25,29 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from thetastream._types import Kernel
 from thetastream.backend.diagnosis import located
-from thetastream.backend.substitutes import SUBSTITUTES, joining, masks, products
+from thetastream.backend.substitutes import SUBSTITUTES, indexing, joining, products
 
 _PACKAGE = str(Path(__file__).parents[1])
 _DTYPES = {int: np.int64, float: np.float64, bool: np.bool_}
-# The methods of an array that take what NumPy's function of that name takes after the array.
+# The function that takes a method's owner, and then the method's arguments.
 _METHODS = {
-    *("all", "any", "argmax", "argmin", "argsort", "cumprod", "cumsum", "dot", "max", "mean"),
-    *("min", "prod", "repeat", "round", "squeeze", "std", "sum", "take", "var"),
+    **{name: member for name, member in vars(np.random.Generator).items() if name[0] != "_"},
+    **{
+        name: getattr(np, name)
+        for name in (
+            *("all", "any", "argmax", "argmin", "argsort", "clip", "cumprod", "cumsum", "diagonal"),
+            *("dot", "max", "mean", "min", "prod", "repeat", "reshape", "round", "squeeze", "std"),
+            *("sum", "take", "transpose", "var"),
+        )
+    },
+    "astype": np.ndarray.astype,
 }
 # Numba's functions whose lists are shapes, axes or sequences of arrays, and not arrays.
 _OF_TUPLES = {
-    *("broadcast_to", "dstack", "empty", "full", "ones", "reshape", "transpose", "zeros"),
-    *("moveaxis", "ndindex"),
+    *("broadcast_to", "dstack", "empty", "ndindex", "ones", "transpose", "zeros"),
+    *("random", "standard_normal"),
 }
-_OF_LISTS = {"array_split", "select", "split"}
+_OF_LISTS = {"array_split", "split"}
 _UNKNOWN = object()
 
 
@@ -67,45 +76,53 @@ class _Rewriter:
             statement.index = self._index(statement.index)
             if self._may_be_mask(statement.index):
                 call = self._call(
-                    masks.set_item, statement.target, statement.index, statement.value
+                    indexing.set_item, statement.target, statement.index, statement.value
                 )
                 return ir.Assign(call, self.scope.redefine("$idiom", self.place), self.place)
-        e = statement.value if isinstance(statement, ir.Assign) else None
+        e: Any = statement.value if isinstance(statement, ir.Assign) else None
         if _is(e, "getitem"):
             e.index = self._index(e.index)
             if self._may_be_mask(e.index):
-                statement.value = self._call(masks.get_item, e.value, e.index)
+                statement.value = self._call(indexing.get_item, e.value, e.index)
         elif _is(e, "binop") and e.fn is operator.matmul:
             for factor in (e.lhs, e.rhs):
                 self._as_tuple(factor)
             statement.value = self._call(products.matmul, e.lhs, e.rhs)
         elif _is(e, "call"):
-            self._rewrite_call(e)
+            statement.value = self._rewritten_call(e)
         return statement
 
-    def _rewrite_call(self, e: Any) -> None:
-        callee, origin = self._constant(e.func), self._origin(e.func)
+    def _rewritten_call(self, e: Any) -> Any:
+        callee, origin = self._constant(e.func), self._origin(e.func, is_private=True)
         is_method = callee is _UNKNOWN and origin is not None and _is(origin.value, "getattr")
-        name = origin.value.attr if is_method else getattr(callee, "__name__", "")
         receiver = [origin.value.value] if is_method else []
-        if is_method and name in _METHODS:
-            callee = getattr(np, name)
-        is_numpys = str(getattr(callee, "__module__", "numpy")).startswith(("numpy", "scipy"))
-        is_numpys = is_numpys and callee is not _UNKNOWN
-        if is_numpys or name == "astype":
-            e.args = [self._dtype(argument) for argument in e.args]
-            e.kws = [(key, self._dtype(argument)) for key, argument in e.kws]
-        substitute = _substitute(callee, len(receiver + list(e.args)), dict(e.kws), e.vararg)
-        arguments = [*e.args, *(argument for _, argument in e.kws)]
-        if substitute is None and is_numpys and name not in _OF_TUPLES | _OF_LISTS:
-            e.args = [self._as_array(argument) for argument in e.args]
-            e.kws = [(key, self._as_array(argument)) for key, argument in e.kws]
-        elif substitute or name in _OF_TUPLES or _is_ours(callee) or (is_method and _draws(name)):
-            for argument in arguments:
+        name = origin.value.attr if is_method else getattr(callee, "__name__", "")
+        callee = _METHODS.get(name, _UNKNOWN) if is_method else callee
+        is_numpys = _is_numpys(callee)
+        if callee is float and len(e.args) == 1 and self._constant(e.args[0]) is _UNKNOWN:
+            one = self._new(ir.Const(1, self.place))  # Numba's float takes no Boolean
+            e.args = [self._new(ir.Expr.binop(operator.mul, one, e.args[0], self.place))]
+        keywords = dict(e.kws)
+        output = [keywords.pop("out")] if is_numpys and "out" in keywords else []
+        if output and callee not in SUBSTITUTES and "where" in keywords:
+            output.append(keywords.pop("where"))
+        count = len(receiver) + len(e.args)
+        substitute = None if origin is None else _substitute(callee, count, keywords, e.vararg)
+
+        def passed(argument: Any) -> Any:
+            if substitute or (is_numpys and name in _OF_TUPLES) or _is_ours(callee):
                 self._as_tuple(argument)
+            elif is_numpys and name not in _OF_LISTS:
+                argument = self._as_array(argument)
+            return self._dtype(argument) if is_numpys else argument
+
+        def sized(key: str, argument: Any) -> Any:
+            return argument if key == "size" and self._as_tuple(argument) else passed(argument)
+
+        e.args, e.kws = list(map(passed, e.args)), [(k, sized(k, v)) for k, v in keywords.items()]
         if substitute is not None:
-            origin.value = ir.Global(name, substitute, origin.loc)
-            e.args = [*receiver, *e.args]
+            origin.value, e.args = ir.Global(name, substitute, origin.loc), receiver + e.args
+        return self._call(indexing.into, output[0], self._new(e), *output[1:]) if output else e
 
     def _dtype(self, variable: Any) -> Any:
         value = self._constant(variable)
@@ -143,7 +160,7 @@ class _Rewriter:
         if (value := self._constant(variable)) is not _UNKNOWN:
             return isinstance(value, np.ndarray)
         origin = self._origin(variable)
-        e = None if origin is None or not depth else origin.value
+        e: Any = None if origin is None or not depth else origin.value
         if _is(e, "build_tuple"):
             return any(self._may_be_mask(item, depth - 1) for item in e.items)
         if _is(e, "binop") and e.fn in (operator.add, operator.sub, operator.mod, operator.mul):
@@ -181,10 +198,11 @@ class _Rewriter:
         return None
 
     def _constant(self, variable: Any) -> Any:
-        value = getattr(self._origin(variable), "value", None)
+        value: Any = getattr(self._origin(variable), "value", None)
         if isinstance(value, ir.Global | ir.FreeVar | ir.Const):
             return value.value
-        if _is(value, "getattr") and isinstance(owner := self._constant(value.value), ModuleType):
+        owner = self._constant(value.value) if _is(value, "getattr") else None
+        if isinstance(owner, ModuleType | np.ufunc):
             return getattr(owner, value.attr, _UNKNOWN)
         return _UNKNOWN
 
@@ -200,7 +218,7 @@ class _Rewriter:
         return ir.Expr.call(callee, list(arguments), (), self.place)
 
 
-def _is(value: Any, *kinds: str) -> Any:
+def _is(value: Any, *kinds: str) -> bool:
     return isinstance(value, ir.Expr) and value.op in kinds
 
 
@@ -216,8 +234,11 @@ def _is_ours(callee: Any) -> bool:
     return code is not None and code.co_filename.startswith(_PACKAGE)
 
 
-def _draws(method: str) -> bool:
-    return not method.startswith("_") and hasattr(np.random.Generator, method)
+def _is_numpys(callee: Any) -> bool:
+    """Tell whether a callee is NumPy's or SciPy's, or the linker's form of one of theirs."""
+    module = getattr(getattr(callee, "__objclass__", callee), "__module__", None) or ""
+    is_form = isinstance(callee, FunctionType) and module.startswith("thetastream.backend.linker")
+    return is_form or hasattr(callee, "nin") or module.partition(".")[0] in ("numpy", "scipy")
 
 
 def _substitute(callee: Any, count: int, keywords: dict[str, Any], starred: Any) -> Kernel | None:

@@ -21,7 +21,9 @@ import numpy as np
 from numba.extending import is_jitted, overload
 
 from thetastream._types import Kernel
-from thetastream.backend.bytecode import Names, code_digest, digest, outside_names
+from thetastream.backend import advice
+from thetastream.backend.bytecode import Names, code_digest, digest, line_of, outside_names
+from thetastream.backend.diagnosis import SourceError, at_line
 from thetastream.backend.forms import (
     FORMS,
     SHORT_LOOPS,
@@ -46,6 +48,14 @@ class Linked(NamedTuple):
 
     value: Any
     key: str
+
+
+class _Unusable(CompilationError):
+    """Compiled code cannot have a value, which is reached by the attributes ``path``."""
+
+    def __init__(self, reason: str, *path: str) -> None:
+        super().__init__(reason)
+        self.path = list(path)
 
 
 _BUILT: dict[str, Any] = {}
@@ -99,20 +109,19 @@ class Linker:
             return self.link(value.function)
         if is_jitted(value):
             return self._function(value.py_func, was_jitted=True)
-        if value is np.random:
-            raise CompilationError("it uses np.random; draw from the rng argument")
         if isinstance(value, MethodType):
-            raise CompilationError(f"{value.__qualname__} uses self; make it a @staticmethod")
+            value, method = value.__self__, value
+            reason = advice.about_value(value, [method.__name__])
+            raise _Unusable(reason or advice.about_method(method.__qualname__, value))
         if isinstance(value, FunctionType | np.ufunc) and value in FORMS:
             return self._form(value)
         if special.has_routine(value):
             return Linked(special.ufunc(value.__name__), digest("special", value.__name__))
         if isinstance(value, FunctionType) and _package(value) not in _FOREIGN:
             return self._function(value)
-        if isinstance(value, list | dict | set):
-            kind = type(value).__name__
-            raise CompilationError(f"it reads a global {kind}; use a tuple or an array")
-        if names or isinstance(value, ModuleType):
+        if reason := advice.about_value(value, list(names or ())):
+            raise _Unusable(reason)
+        if (names and not isinstance(value, np.ufunc)) or isinstance(value, ModuleType):
             return self._namespace(value, names or {})
         if type(value) is np.ufunc or (callable(value) and _is_foreign(value)):
             return Linked(value, digest(_package(value), value.__name__))
@@ -138,11 +147,15 @@ class Linker:
         for name, inner in names.items():
             member = getattr(owner, name, _ABSENT)
             if member is _ABSENT:
-                raise CompilationError(f"{owner!r} has no attribute {name!r}")
+                raise _Unusable(f"{owner!r} has no attribute {name!r}", name)
             if not _is_fixed_module(owner):
                 self._watch(functools.partial(getattr, owner, name, _ABSENT))
-            members[name] = self.link(member, inner)
-        title = owner.__name__ if isinstance(owner, ModuleType) else "namespace"
+            try:
+                members[name] = self.link(member, inner)
+            except _Unusable as error:
+                error.path.insert(0, name)
+                raise
+        title = owner.__name__ if isinstance(owner, ModuleType) else type(owner).__name__
         stand_in = ModuleType(title)
         vars(stand_in).update({name: member.value for name, member in members.items()})
         return Linked(stand_in, digest(title, {n: member.key for n, member in members.items()}))
@@ -179,7 +192,7 @@ class Linker:
         if function in _LIBRARY:
             return _LIBRARY[function]
         if function in self.open:
-            raise CompilationError(f"{function.__qualname__} is recursive")
+            raise _Unusable(f"{function.__qualname__} is recursive; write it as a loop")
         ours = _package(function) == "thetastream"
         code = function.__code__
         global_names, closure_names = outside_names(code)
@@ -190,11 +203,11 @@ class Linker:
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             if not ours:
                 self._watch(functools.partial(getattr, cell, "cell_contents"))
-            cells[name] = self.link(cell.cell_contents, closure_names.get(name))
+            cells[name] = self._read(function, name, cell.cell_contents, closure_names.get(name))
         if not ours:
             self._watch(functools.partial(getattr, function, "__code__"))
             self._watch(functools.partial(getattr, function, "__defaults__"))
-        defaults = self.link(function.__defaults__)
+        defaults = self._read(function, "", function.__defaults__, None)
         self.open.pop()
 
         keys = [{name: item.key for name, item in part.items()} for part in (found, cells)]
@@ -229,10 +242,33 @@ class Linker:
             if not ours:
                 self._watch(functools.partial(scope.get, name, _ABSENT))
             if name in scope:
-                found[name] = self.link(scope[name], inner)
+                found[name] = self._read(function, name, scope[name], inner)
         if place[1] is not None:
             _LIBRARY_GLOBALS[place] = found
         return found
+
+    def _read(self, function: Any, name: str, value: Any, names: Names | None) -> Linked:
+        """Link a value that a function reads from outside; if that fails, say on which line."""
+        try:
+            return self.link(value, names)
+        except _Unusable as error:
+            code, line = function.__code__, line_of(function.__code__, [name, *error.path])
+            if _package(function) == "thetastream":  # the fault is a model's function itself
+                if not (code := getattr(value, "__code__", None)):
+                    raise
+                line = code.co_firstlineno
+            raise SourceError(at_line(str(error), code, line)) from None
+
+    def places(self) -> tuple[Any, ...]:
+        """Return where the user's functions are, which their keys leave out."""
+        codes = (function.__code__ for function in self.users if hasattr(function, "__code__"))
+        return tuple((c.co_filename, c.co_firstlineno, c.co_linetable) for c in codes)
+
+    def forget_failures(self) -> None:
+        """Drop the copies that never compiled, so that a later report has the lines of its day."""
+        for key in self.users.values():
+            if key in _BUILT and not _BUILT[key].signatures:
+                del _BUILT[key]
 
     def _watch(self, read: Callable[[], object]) -> None:
         frozen = read()
@@ -258,6 +294,7 @@ def _by_rank(original: Kernel, functions: dict[int, Kernel]) -> Kernel:
     def of_complex(x: Any) -> Any:
         return original(x)
 
+    stand_in.__name__ = original.__name__  # for messages
     of_complex.__qualname__ = f"complex_{original.__name__}"  # machine code is linked by name
 
     def choose(*arguments: Any) -> Kernel | None:

@@ -91,6 +91,14 @@ def geometric(rng: Any, p: float) -> int:
 
 
 @_law
+def gumbel(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
+    spread, u = _spread(scale), 0.0
+    while u == 0.0:
+        u = rng.random()
+    return loc - spread * math.log(-math.log(1.0 - u))
+
+
+@_law
 def laplace(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     return float(rng.laplace(loc, _spread(scale)))
 
@@ -195,6 +203,31 @@ def uniform(rng: Any, low: float = 0.0, high: float = 1.0) -> float:
     if not 0.0 <= high - low < np.inf:
         raise ValueError("rng.uniform needs finite bounds with low <= high.")
     return float(rng.uniform(low, high))
+
+
+@_law
+def vonmises(rng: Any, mu: float, kappa: float) -> float:
+    if kappa < 0.0:
+        raise ValueError("rng.vonmises needs kappa >= 0.")
+    if np.isnan(kappa):
+        return np.nan
+    if kappa < 1e-8:
+        return math.pi * (2.0 * float(rng.random()) - 1.0)
+    if kappa > 1e6:  # the law is normal, and NumPy wraps it only once
+        angle = mu + float(rng.standard_normal()) / math.sqrt(kappa)
+        return angle + 2.0 * math.pi * ((angle < -math.pi) - (angle > math.pi))
+    # Best and Fisher's rejection from a wrapped Cauchy law.
+    tau = 1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)
+    rho = (tau - math.sqrt(2.0 * tau)) / (2.0 * kappa)
+    r = 1.0 / kappa + kappa if kappa < 1e-5 else (1.0 + rho * rho) / (2.0 * rho)
+    while True:
+        z = math.cos(math.pi * rng.random())
+        cosine = (1.0 + r * z) / (r + z)
+        c, u = kappa * (r - cosine), rng.random()
+        if c * (2.0 - c) >= u or math.log(c / u) + 1.0 >= c:
+            angle = mu + math.acos(cosine) * (-1.0 if rng.random() < 0.5 else 1.0)
+            wrapped = (abs(angle) + math.pi) % (2.0 * math.pi) - math.pi
+            return -wrapped if angle < 0.0 else wrapped
 
 
 @_law

@@ -82,6 +82,8 @@ def prepare(
     except (CompilationError, ImportError) as error:
         problem = f"Numba cannot compile {label}: {error}."
         if backend == "numba":
-            raise CompilationError(f'{problem} Change that, or pass backend="numpy".') from error
+            raise CompilationError(
+                f'{problem} To run it as it is, pass backend="numpy".'
+            ) from error
         warn(BackendWarning(f"{problem} {FALLING_BACK}"))
     return Executable(function, "numpy")

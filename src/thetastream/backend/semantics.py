@@ -6,7 +6,6 @@ The pass infers the types, rewrites the statements below, and infers them again.
 - A sum of masks or of small integers is stored in its own type, and not carried on as an int64.
 - ``+`` and ``*`` of NumPy's Boolean scalars are "or" and "and"; ``~`` of Python's is an integer.
 - A power of Python integers may be a fraction, or exceed 64 bits. Zero to a negative one is inf.
-- ``np.clip`` promotes integers, and it and ``np.median`` pass NaN on.
 - ``np.floor_divide`` rounds as ``//`` does, and ``np.fmod`` takes negative integers.
 """
 
@@ -60,11 +59,6 @@ def _fmod(a: Numeric, b: Numeric) -> Numeric:
     return np.sign(a) * np.fmod(np.abs(a), np.abs(b))
 
 
-@_part  # type: ignore[untyped-decorator]
-def _median(a: Array) -> float:
-    return np.nan if np.isnan(a).any() else float(np.median(a))
-
-
 _LOGICAL = {operator.add: operator.or_, operator.mul: operator.and_}
 _WRAPPING = (operator.add, operator.sub, operator.mul, operator.pow, operator.neg, operator.lshift)
 _COUNTS = ("t", "shape", "size", "ndim")  # the attributes that are Python's integers
@@ -89,14 +83,7 @@ class _Rewriter:
     def run(self) -> bool:
         """Rewrite the whole function, and tell whether anything changed."""
         before = len(self.done)
-        rules = (
-            self._overlap,
-            self._narrow,
-            self._booleans,
-            self._power,
-            self._clip,
-            self._replaced,
-        )
+        rules = (self._overlap, self._narrow, self._booleans, self._power, self._replaced)
         for block in self.function.blocks.values():
             self.scope, statements, block.body = block.scope, block.body, []
             self.body = block.body
@@ -208,26 +195,6 @@ class _Rewriter:
             return False
         return True
 
-    def _clip(self, statement: Any, e: Any) -> bool:
-        if e.op != "call" or e.vararg is not None:
-            return False
-        arguments, (callee, *_) = list(e.args), self._values(e.func)
-        is_method = getattr(callee, "op", None) == "getattr" and callee.attr == "clip"
-        if is_method and self._are(types.Array, callee.value):
-            arguments.insert(0, callee.value)
-        elif self._called(e) is not np.clip:
-            return False
-        given = dict(zip(("a", "a_min", "a_max", "out"), arguments)) | dict(e.kws)
-        given = {name: v for name, v in given.items() if not self._are(types.NoneType, v)}
-        if "out" in given:
-            return False
-        clipped = given["a"]
-        for name, ufunc in (("a_min", np.maximum), ("a_max", np.minimum)):
-            if name in given:
-                clipped = self._new(self._call(ufunc, clipped, given[name]))
-        statement.value = clipped
-        return True
-
     def _replaced(self, statement: Any, e: Any) -> bool:
         function = self._called(e)
         if function is None or e.kws:
@@ -237,8 +204,6 @@ class _Rewriter:
             statement.value = ir.Expr.binop(operator.floordiv, *e.args, self.place)
         elif function is np.fmod and [isinstance(k, types.Integer) for k in kinds] == [True, True]:
             statement.value = self._call(_fmod, *e.args)
-        elif function is np.median and kinds == [types.float64] and self._are(types.Array, *e.args):
-            statement.value = self._call(_median, *e.args)
         else:
             return False
         return True

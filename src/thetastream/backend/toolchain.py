@@ -47,7 +47,8 @@ def part_options(freedoms: tuple[str, ...] = (), is_users: bool = False) -> dict
     A user's function is held closer to NumPy than the package's own, which keep to what Numba does
     alike and to indices that exist.
     """
-    options = {"error_model": "numpy", "fastmath": set(freedoms) or False, "boundscheck": is_users}
+    options: dict[str, Any] = {"error_model": "numpy", "boundscheck": is_users}
+    options["fastmath"] = set(freedoms) or False
     if IS_TESTED:
         from thetastream.backend.pipeline import PartCompiler
 

@@ -3,7 +3,28 @@
 ``backend.idioms`` puts them in a user's function. Numba's own table is left as it is.
 """
 
-from thetastream.backend.substitutes import joining, masks, products, reductions, special
+from thetastream.backend.substitutes import (
+    elementwise,
+    indexing,
+    joining,
+    linalg,
+    products,
+    random,
+    reductions,
+    shaping,
+    special,
+)
 from thetastream.backend.substitutes.writing import SUBSTITUTES
 
-__all__ = ["SUBSTITUTES", "joining", "masks", "products", "reductions", "special"]
+__all__ = [
+    "SUBSTITUTES",
+    "elementwise",
+    "indexing",
+    "joining",
+    "linalg",
+    "products",
+    "random",
+    "reductions",
+    "shaping",
+    "special",
+]

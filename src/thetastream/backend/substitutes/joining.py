@@ -17,12 +17,14 @@ from thetastream.backend.substitutes.writing import (
     listed,
     loops,
     rank,
+    shared,
     spelled,
     substitute,
     written,
 )
 
 
+@shared
 @jitable
 def checked_axis(axis: int, ndim: int) -> int:
     """Return an axis counted from the first."""
@@ -56,7 +58,8 @@ def _widened(shape: Kind, axis: Kind, length: Kind) -> str:
     )
 
 
-def _chosen(dtype: Kind, a: Kind) -> str:
+def chosen_type(dtype: Kind, a: Kind) -> str:
+    """Return the source of the type that ``dtype`` asks for, or else of that of ``a``."""
     if dtype is None:
         return spelled(element(a))
     if not isinstance(dtype, str | types.DTypeSpec):
@@ -64,10 +67,11 @@ def _chosen(dtype: Kind, a: Kind) -> str:
     return spelled(dtype if isinstance(dtype, str) else element(dtype.dtype))
 
 
+@shared
 @substitute(np.array)
 def array(a: Kind, dtype: Kind = None) -> str:
     """Return a new contiguous array."""
-    kind = _chosen(dtype, a)
+    kind = chosen_type(dtype, a)
     if not is_sequence(a):
         over = indices("a", rank(a))
         copy = f"out[{listed(over)}] = " + (f"a[{listed(over)}]" if hasattr(a, "ndim") else "a")
@@ -89,13 +93,15 @@ def _shape_of_numbers(kind: Kind) -> tuple[int, ...] | None:
     return None if inner is None or others else (len(kind), *inner)
 
 
+@shared
 @substitute(np.asarray, np.asanyarray)
 def as_array(a: Kind, dtype: Kind = None) -> str:
     """Return an array, which is ``a`` itself if that is one of the right type."""
-    is_ready = isinstance(a, types.Array) and _chosen(dtype, a) == _chosen(None, a)
+    is_ready = isinstance(a, types.Array) and chosen_type(dtype, a) == chosen_type(None, a)
     return "return a" if is_ready else "return array(a, dtype)"
 
 
+@shared
 @written
 def contiguous(a: Kind, dtype: Kind = None) -> str:
     """Return a contiguous array that is not read-only, copied only if it must be."""
@@ -181,6 +187,7 @@ def stack(arrays: Kind, axis: Kind = 0) -> str:
     return f"return _stacked({_parts('arrays', arrays)}, axis)"
 
 
+@shared
 @substitute(np.concatenate)
 def concatenate(arrays: Kind, axis: Kind = 0) -> str:
     if axis is None or rank(arrays) < 2:

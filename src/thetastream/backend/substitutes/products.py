@@ -9,7 +9,6 @@ from numba import types
 
 from thetastream.backend.diagnosis import refusal
 from thetastream.backend.substitutes.joining import (
-    as_array,  # noqa: F401 (for the written source)
     contiguous,
 )
 from thetastream.backend.substitutes.writing import (
@@ -20,6 +19,7 @@ from thetastream.backend.substitutes.writing import (
     listed,
     loops,
     rank,
+    shared,
     spelled,
     substitute,
 )
@@ -126,12 +126,20 @@ def dot(a: Kind, b: Kind) -> str:
     return _paired(a, b, [-1], [-2]) if rank(b) > 2 else "return matmul(a, b)"
 
 
+@substitute(np.outer)
+def outer(a: Kind, b: Kind) -> str:
+    if rank(a) == rank(b) == 1:
+        return _paired(a, b, [], [])
+    return "return outer(contiguous(a).ravel(), contiguous(b).ravel())"
+
+
+@shared
 @substitute(np.inner)
 def inner(a: Kind, b: Kind) -> str:
     return _paired(a, b, [-1], [-1]) if rank(a) and rank(b) else "return a * b"
 
 
-@substitute(np.tensordot)
+@substitute(np.tensordot, literal=True)
 def tensordot(a: Kind, b: Kind, axes: Kind = 2) -> str:
     def numbers(kind: Kind) -> list[int]:
         parts = list(kind) if isinstance(kind, types.BaseTuple) else [kind]

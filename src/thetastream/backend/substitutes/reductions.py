@@ -13,8 +13,6 @@ from thetastream._types import Kernel
 from thetastream.backend.diagnosis import refusal
 from thetastream.backend.substitutes.joining import (
     around,
-    checked_axis,  # noqa: F401 (for the written source)
-    contiguous,  # noqa: F401 (for the written source)
     resized,
 )
 from thetastream.backend.substitutes.writing import (
@@ -188,12 +186,16 @@ def _reduced(a: Kind, axis: Kind, keepdims: Kind, value: str, name: str = "a") -
 
 def _add_reduction(name: str) -> None:
     def reduction(a: Kind, axis: Kind = None, dtype: Kind = None, keepdims: Kind = False) -> str:
+        if name in ("any", "all") and rank(a) and (axis, keepdims) == (None, False):
+            return f"return as_array(a).{name}()"
         typed = "y" if dtype is None else "contiguous(y, dtype)"
         return _reduced(a, axis, keepdims, f"_{name}({typed}, k)")
 
     reduction.__name__ = name
     aliases = {"max": [np.amax], "min": [np.amin]}.get(name, [])
-    substitute(getattr(np, name), *aliases, native=1)(reduction)
+    substitute(getattr(np, name), *aliases, native=-1 if name in ("any", "all", "median") else 1)(
+        reduction
+    )
 
 
 for _name in CORES:
@@ -313,3 +315,32 @@ def sort(a: Kind, axis: Kind = -1) -> str:
 @substitute(np.argsort)
 def argsort(a: Kind, axis: Kind = -1, kind: Kind = None) -> str:
     return along(a, axis) + "return _argsort(y, k)"
+
+
+@substitute(sum)
+def total(iterable: Kind, start: Kind = 0) -> str:
+    """Return Python's ``sum``, also of arrays."""
+    if isinstance(iterable, types.BaseTuple):
+        return "return start" + "".join(f" + iterable[{j}]" for j in range(len(iterable)))
+    if rank(iterable) < 2:
+        return "return sum(iterable, start)"
+    return "y = contiguous(iterable)\nreturn start + _sum(y, 0)[0]"
+
+
+def _add_ufuncs_reduce(ufunc: np.ufunc, name: str) -> None:
+    def reduce(array: Kind, axis: Kind = 0, keepdims: Kind = False) -> str:
+        return _reduced(array, axis, keepdims, f"_{name}(y, k)", "array")
+
+    substitute(ufunc.reduce)(reduce)
+
+
+for _ufunc, _name in {
+    np.add: "sum",
+    np.multiply: "prod",
+    np.maximum: "max",
+    np.minimum: "min",
+    np.logical_or: "any",
+    np.logical_and: "all",
+    np.logaddexp: "logsumexp",
+}.items():
+    _add_ufuncs_reduce(_ufunc, _name)

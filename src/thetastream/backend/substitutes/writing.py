@@ -2,6 +2,7 @@
 
 A *writer* has the signature of the function that it writes, and returns the source of its body. It
 is given each argument's Numba type, or its value if that is known: None, a default or a literal.
+The body may use the names of the writer's module, and any function that is ``shared``.
 """
 
 import functools
@@ -30,6 +31,7 @@ class Substitute(NamedTuple):
 
 
 SUBSTITUTES: dict[Any, Substitute] = {}
+_SHARED: dict[str, Any] = {"np": np}
 
 
 def jitable(function: F) -> F:
@@ -38,8 +40,17 @@ def jitable(function: F) -> F:
     return function
 
 
-def written(writer: Writer, *, checks_bounds: bool = False) -> Kernel:
-    """Return what compiled code calls to run the body that ``writer`` gives."""
+def shared(function: F) -> F:
+    """Let the bodies that any module writes call a function by its name."""
+    _SHARED[function.__name__] = function
+    return function
+
+
+def written(writer: Writer, *, literal: bool = False, checks_bounds: bool = False) -> Kernel:
+    """Return what compiled code calls to run the body that ``writer`` gives.
+
+    The writer gets the values of literals if it asks, or if it has a switch among its defaults.
+    """
     parameters = inspect.signature(writer).parameters.values()
     signature = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
 
@@ -52,21 +63,23 @@ def written(writer: Writer, *, checks_bounds: bool = False) -> Kernel:
         body = writer(*map(_known, kinds), **{name: _known(k) for name, k in named.items()})
         # Machine code is linked by name, so two bodies must never share one.
         name = f"{writer.__name__}_{digest(writer.__module__, body)}"
-        scope = dict(writer.__globals__)
+        scope = _SHARED | writer.__globals__
         exec(f"def {name}{signature}:\n{textwrap.indent(textwrap.dedent(body), '    ')}", scope)
         return scope[name]
 
     options = part_options() | {"boundscheck": checks_bounds}
-    has_switch = any(isinstance(p.default, bool | str) for p in parameters)
-    overload(stand_in, jit_options=options, strict=False, prefer_literal=has_switch)(implement)
+    literal |= any(isinstance(p.default, bool | str) for p in parameters)
+    overload(stand_in, jit_options=options, strict=False, prefer_literal=literal)(implement)
     return stand_in
 
 
-def substitute(*originals: Any, native: int = -1) -> Callable[[Writer], Kernel]:
+def substitute(
+    *originals: Any, native: int = -1, literal: bool = False
+) -> Callable[[Writer], Kernel]:
     """Decorate the writer of what a user's function calls in place of ``originals``."""
 
     def register(writer: Writer) -> Kernel:
-        function = written(writer)
+        function = written(writer, literal=literal)
         SUBSTITUTES.update(dict.fromkeys(originals, Substitute(function, native)))
         return function
 

@@ -1,4 +1,4 @@
-"""Indexing by a mask over the last axes, as in ``x[x < 0]``, ``x[:, bad]`` and ``x[0, bad]``.
+"""Read and write the elements that a mask chooses, as in ``x[x < 0]`` and ``x[:, bad]``.
 
 Numba takes no mask of several dimensions, and is slow to compile the others. Any index that is not
 of these kinds is still left to it.
@@ -7,11 +7,11 @@ of these kinds is still left to it.
 import functools
 from typing import Any
 
-import numpy as np  # noqa: F401 (for the written source)
+import numpy as np
 from numba import types
 
 from thetastream.backend.diagnosis import refusal
-from thetastream.backend.substitutes.joining import array  # noqa: F401 (for the written source)
+from thetastream.backend.substitutes.joining import chosen_type
 from thetastream.backend.substitutes.writing import (
     Kind,
     element,
@@ -20,7 +20,9 @@ from thetastream.backend.substitutes.writing import (
     listed,
     loops,
     rank,
+    shared,
     spelled,
+    substitute,
     written,
 )
 
@@ -95,19 +97,51 @@ def set_item(a: Kind, index: Kind, value: Kind) -> str:
     if (split := _split(a, index)) is None or not a.mutable:
         return "a[index] = value"
     source, left, taken = split
-    if isinstance(value, types.Number | types.Boolean):
-        return source + _each_chosen(left, taken, "cell = value")
-    if rank(value) > left + 1:
-        raise refusal("the values have more dimensions than the mask's choice; use np.where")
-    over = list((indices("view", left) | {"k": "_count(mask)"}).items())[left + 1 - rank(value) :]
-    steps = [f"step{j} = _step(values.shape[{j}], {n})\n" for j, (_, n) in enumerate(over)]
-    at = listed(f"{i} * step{j}" for j, (i, _) in enumerate(over))
-    copy = _each_chosen(left, taken, f"cell = values[{at}]")
-    return f"{source}values = array(value)\n{''.join(steps)}{copy}"  # a copy: it may be a view
+    setup, item = _broadcast("value", value, indices("view", left) | {"k": "_count(mask)"})
+    return source + setup + _each_chosen(left, taken, f"cell = {item}")
+
+
+def _broadcast(name: str, kind: Kind, over: dict[str, str]) -> tuple[str, str]:
+    """Return the source that readies a value for some loops, and that of its element in them."""
+    if isinstance(kind, bool | int | types.Number | types.Boolean):
+        return "", name
+    if rank(kind) > len(over):
+        raise refusal("the values have more dimensions than the place that they are put in")
+    axes = list(over.items())[len(over) - rank(kind) :]
+    steps = (f"{name}{j} = _step({name}_.shape[{j}], {n})\n" for j, (_, n) in enumerate(axes))
+    at = listed(f"{i} * {name}{j}" for j, (i, _) in enumerate(axes))
+    return f"{name}_ = array({name})\n{''.join(steps)}", f"{name}_[{at}]"  # it may be a view
 
 
 @jitable
 def _step(length: int, wanted: int) -> int:
     if length != wanted and length != 1:
-        raise ValueError("The values do not have the shape of what the mask chooses.")
+        raise ValueError("The values do not have the shape of the place that they are put in.")
     return int(length != 1)
+
+
+@written
+def into(out: Kind, value: Kind, where: Kind = True) -> str:
+    """Put a function's value in its argument ``out``, and return that."""
+    if out is None:
+        return "return value"
+    over = indices("out", rank(out))
+    (values, item), (wheres, is_chosen) = (
+        _broadcast(name, kind, over) for name, kind in (("value", value), ("where", where))
+    )
+    return (
+        f"{values}{wheres}{loops(over, f'if {is_chosen}: out[{listed(over)}] = {item}')}return out"
+    )
+
+
+@substitute(np.copyto)
+def copyto(dst: Kind, src: Kind, where: Kind = True) -> str:
+    return "into(dst, src, where)"
+
+
+@shared
+@substitute(np.full)
+def full(shape: Kind, fill_value: Kind, dtype: Kind = None) -> str:
+    if isinstance(fill_value, types.Number | types.Boolean):
+        return f"return np.full(shape, fill_value, {chosen_type(dtype, fill_value)})"
+    return f"return into(np.empty(shape, {chosen_type(dtype, fill_value)}), fill_value)"
