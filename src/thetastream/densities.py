@@ -16,11 +16,21 @@ import numpy as np
 from thetastream._docstrings import LAWS, documented
 from thetastream._types import Array, Numeric
 from thetastream.backend.forms import elementwise_form
+from thetastream.numerics.covariances import (
+    as_columns,
+    as_stack,
+    contiguous,
+    like,
+    regressions,
+    subtract_later,
+)
 from thetastream.numerics.linalg import LOG_2PI
 from thetastream.numerics.special import (
+    betaln,
     exit_shares,
     gammaln,
     log_gamma_ratio,
+    log_ndtr,
     log_normal_mass,
     where,
     xlog1py,
@@ -28,10 +38,14 @@ from thetastream.numerics.special import (
 )
 
 __all__ = [
+    "beta",
     "binomial",
+    "censored_normal",
     "euler_multinomial",
+    "gamma",
     "gamma_noise",
     "lognormal",
+    "multivariate_normal",
     "negative_binomial",
     "normal",
     "poisson",
@@ -55,6 +69,69 @@ def lognormal(y: Numeric, log_mean: Numeric, log_sd: Numeric) -> Numeric:
 
 
 @documented(LAWS)
+def censored_normal(y: Numeric, mean: Numeric, sd: Numeric, low: Numeric, high: Numeric) -> Numeric:
+    """Return the log density of a normal variable that is recorded as ``low`` or ``high`` beyond.
+
+    At a limit this is the log probability of all that lies beyond it, as in the Tobit model.
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation before censoring.
+    low, high
+        The limits. Give ``-np.inf`` or ``np.inf`` for a side that is not censored.
+    """
+    return _if_observed(y, _censored_normal(y, mean, sd, low, high))
+
+
+def _censored_normal(
+    y: Numeric, mean: Numeric, sd: Numeric, low: Numeric, high: Numeric
+) -> Numeric:
+    scale, gap = where(sd > 0.0, sd, np.nan), where(y == low, low - mean, mean - high)
+    beyond = where(sd > 0.0, log_ndtr(gap / scale), where(gap >= 0.0, 0.0, -np.inf))
+    between = where(sd > 0.0, normal(y, mean, scale), _of_point_mass(y, mean))
+    inside = where(
+        (low < y) & (y < high), between, where((y == low) | (y == high), beyond, -np.inf)
+    )
+    return where((sd >= 0.0) & (low < high) & (mean == mean), inside, np.nan)
+
+
+elementwise_form(_censored_normal)(_censored_normal)
+
+
+@documented(LAWS)
+def multivariate_normal(y: Array, mean: Numeric, cov: Array) -> Numeric:
+    """Return the log density at ``y`` of a normal law of ``d`` components.
+
+    Parameters
+    ----------
+    y
+        ``(d,)``, or ``(d, n)`` if each particle has its own. The density is that of the components
+        which are not NaN.
+    mean
+        ``(d,)`` or ``(d, n)``.
+    cov
+        The covariance, ``(d, d)`` or ``(d, d, n)``. That of the observed components must be
+        positive definite.
+    """
+    ys, means = contiguous(y, np.float64), contiguous(mean, np.float64)
+    covs = contiguous(cov, np.float64)
+    particles = np.empty((ys.shape[1:] + means.shape[1:] + covs.shape[2:])[:1])
+    stack, d = as_stack(covs), len(covs)
+    values = as_columns(ys.reshape((*ys.shape, 1)[:2]), d)
+    is_missing = np.isnan(values)
+    is_skipped = is_missing if is_missing.any() else np.zeros((d, 1), np.bool_)
+    variances, slopes = regressions(stack, is_skipped)
+    errors = where(is_missing, np.zeros(variances.shape), values - as_columns(means, d))
+    total = np.zeros(errors.shape[1])
+    for j in range(d):
+        sd = np.sqrt(where(variances[j] > 0.0, variances[j], np.nan))
+        total += where(is_missing[j], 0.0, -0.5 * ((errors[j] / sd) ** 2 + LOG_2PI) - np.log(sd))
+        subtract_later(errors.reshape((d, 1, -1)), slopes[j], j)
+    return like(particles, total)
+
+
+@documented(LAWS)
 def rounded_normal(y: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
     """Return the log probability that a normal variable rounds to the count ``y``.
 
@@ -74,6 +151,43 @@ def student_t(y: Numeric, centre: Numeric, scale: Numeric, df: Numeric) -> Numer
     constant = log_gamma_ratio(0.5 * df, 0.5) - np.log(scale) - 0.5 * LOG_2PI
     tail = 0.5 * (df + 1.0) * np.log1p(((y - centre) / scale) ** 2 / df)
     return _if_observed(y, constant - tail)
+
+
+@documented(LAWS)
+def gamma(y: Numeric, shape: Numeric, scale: Numeric) -> Numeric:
+    """Return the log density at ``y`` of the gamma law with mean ``shape * scale``.
+
+    Parameters
+    ----------
+    shape, scale
+        The variance is ``shape * scale**2``. If either is zero, so is the variable.
+    """
+    return _if_observed(y, _gamma(y, shape, scale))
+
+
+def _gamma(y: Numeric, shape: Numeric, scale: Numeric) -> Numeric:
+    unit = where(scale > 0.0, scale, np.nan)
+    inside = xlogy(shape - 1.0, y / unit) - y / unit - gammaln(1.0 * shape) - np.log(unit)
+    spread = where((y < 0.0) | (y == np.inf), -np.inf, inside)
+    valid = where((shape == 0.0) | (scale == 0.0), _of_point_mass(y, 0.0), spread)
+    return where((shape >= 0.0) & (scale >= 0.0), valid, np.nan)
+
+
+elementwise_form(_gamma)(_gamma)
+
+
+@documented(LAWS)
+def beta(y: Numeric, a: Numeric, b: Numeric) -> Numeric:
+    """Return the log density at ``y`` of the beta law with mean ``a / (a + b)``.
+
+    Parameters
+    ----------
+    a, b
+        The two shapes, which are positive.
+    """
+    inside = xlogy(a - 1.0, 1.0 * y) + xlog1py(b - 1.0, -1.0 * y) - betaln(a, b)
+    supported = where((y < 0.0) | (y > 1.0), -np.inf, inside)
+    return _if_observed(y, where((a > 0.0) & (b > 0.0), supported, np.nan))
 
 
 @documented(LAWS)
@@ -101,9 +215,7 @@ def negative_binomial(y: Numeric, mean: Numeric, shape: Numeric) -> Numeric:
 @documented(LAWS)
 def gamma_noise(y: Numeric, sigma: Numeric, dt: float) -> Numeric:
     """Return the log density of a gamma increment with mean ``dt``, variance ``sigma**2 dt``."""
-    scale = sigma * sigma
-    inside = xlogy(dt / scale - 1.0, y / scale) - y / scale - gammaln(dt / scale) - np.log(scale)
-    return _if_observed(y, where(y < 0.0, -np.inf, inside))
+    return gamma(y, dt / (sigma * sigma), sigma * sigma)
 
 
 @documented(LAWS)
@@ -129,6 +241,10 @@ def euler_multinomial(y: Array, counts: Array, rates: Sequence[Numeric], dt: flo
         unseen += where(np.isnan(y[j]), chance, 0.0)
         reach *= 1.0 - shares[j]
     return total
+
+
+def _of_point_mass(y: Numeric, at: Numeric) -> Numeric:
+    return where(y == at, np.inf, -np.inf)
 
 
 def _of_count(y: Numeric, log_probability: Numeric) -> Numeric:

@@ -15,17 +15,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thetastream import densities
 from thetastream._docstrings import LAWS, documented
 from thetastream._types import Array, Numeric, Rng
 from thetastream.backend.forms import loop_form
 from thetastream.numerics.arrays import assign
+from thetastream.numerics.covariances import (
+    as_columns,
+    as_stack,
+    contiguous,
+    regressions,
+    subtract_later,
+)
 from thetastream.numerics.special import exit_shares, where
 
 __all__ = [
+    "beta",
     "binomial",
+    "censored_normal",
     "euler_multinomial",
+    "gamma",
     "gamma_noise",
     "lognormal",
+    "multivariate_normal",
     "negative_binomial",
     "normal",
     "poisson",
@@ -50,15 +62,40 @@ def lognormal(log_mean: Numeric, log_sd: Numeric, size: Size, rng: Rng) -> Numer
     return np.exp(normal(log_mean, log_sd, size, rng))
 
 
+@documented(LAWS, densities.censored_normal)
+def censored_normal(
+    mean: Numeric, sd: Numeric, low: Numeric, high: Numeric, size: Size, rng: Rng
+) -> Numeric:
+    """Draw from a normal law, and record all that is beyond ``low`` or ``high`` as that limit."""
+    clipped = np.minimum(np.maximum(normal(mean, sd, size, rng), low), high)
+    return where(low < high, clipped, np.nan)
+
+
 @documented(LAWS)
-def rounded_normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
-    """Draw from a normal law and round to a count, which is zero for all below 0.5.
+def multivariate_normal(mean: Numeric, cov: Array, size: Size, rng: Rng) -> Array:
+    """Draw from a normal law of ``d`` components. The result is ``(d, n)``.
 
     Parameters
     ----------
-    mean, sd
-        The mean and the standard deviation before rounding.
+    mean
+        ``(d,)`` or ``(d, n)``.
+    cov
+        The covariance, ``(d, d)`` or ``(d, d, n)``. It may be singular.
+    size
+        The number of particles, ``n``, or a shape that ends with it, such as ``x.shape``.
     """
+    stack = as_stack(contiguous(cov, np.float64))
+    d, n = len(stack), np.empty(size).shape[-1]
+    variances, slopes = regressions(stack, np.zeros((d, 1), np.bool_))
+    noise = np.sqrt(variances) * rng.standard_normal((d, n))
+    for j in range(d - 2, -1, -1):
+        subtract_later(noise.reshape((d, 1, n)), -slopes[j], j)
+    return as_columns(contiguous(mean, np.float64), d) + noise
+
+
+@documented(LAWS, densities.rounded_normal)
+def rounded_normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from a normal law and round to a count, which is zero for all below 0.5."""
     return np.maximum(np.floor(normal(mean, sd, size, rng) + 0.5), 0.0)
 
 
@@ -66,6 +103,21 @@ def rounded_normal(mean: Numeric, sd: Numeric, size: Size, rng: Rng) -> Numeric:
 def student_t(centre: Numeric, scale: Numeric, df: Numeric, size: Size, rng: Rng) -> Numeric:
     """Draw ``centre + scale * T``, for ``df`` degrees of freedom."""
     return normal(centre, scale / np.sqrt(_unit_gamma(0.5 * df, size, rng)), size, rng)
+
+
+@documented(LAWS, densities.gamma)
+def gamma(shape: Numeric, scale: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from the gamma law with mean ``shape * scale``."""
+    shapes = np.zeros(size) + shape
+    valid = (shapes >= 0.0) & (shapes < np.inf) & (scale >= 0.0)
+    return where(valid, scale * rng.gamma(where(valid, np.abs(shapes), 1.0)), np.nan)
+
+
+@documented(LAWS, densities.beta)
+def beta(a: Numeric, b: Numeric, size: Size, rng: Rng) -> Numeric:
+    """Draw from the beta law with mean ``a / (a + b)``."""
+    valid = (np.zeros(size) + a > 0.0) & (b > 0.0) & (a + b < np.inf)
+    return where(valid, rng.beta(where(valid, 1.0 * a, 1.0), where(valid, 1.0 * b, 1.0)), np.nan)
 
 
 @documented(LAWS)

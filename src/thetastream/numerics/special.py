@@ -7,17 +7,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, gammaln, log_ndtr, xlog1py, xlogy
+from scipy.special import betaln, expit, gammaln, log_ndtr, xlog1py, xlogy
 
 from thetastream._types import Array, Numeric
 from thetastream.backend.forms import FORMS, NativeForm, elementwise_form
 from thetastream.numerics.arrays import assign
 
 __all__ = [
+    "betaln",
     "exit_shares",
     "expit",
     "gammaln",
     "log_gamma_ratio",
+    "log_ndtr",
     "log_normal_mass",
     "where",
     "xlog1py",
