@@ -293,3 +293,14 @@ def test_a_function_cannot_change_a_vector():
 
     with pytest.raises(ModelError, match=r"sample_initial.*read-only"):
         ts.filters.Bootstrap(Careless(), TRUTH).run(Y, covariates=U)
+
+
+@pytest.mark.parametrize("reduce", [np.sum, np.mean, np.max])
+def test_a_reduction_over_the_particles_is_refused(reduce):
+    class Pooling(Inputs):
+        @staticmethod
+        def sample_transition(x, p, step, rng):
+            return x / 2.0 + reduce(p.b) + rng.standard_normal(x.shape)
+
+    with pytest.raises(ModelError, match="sample_transition mixes the parameters"):
+        ts.estimators.IF2(Pooling(), TRUTH).fit(Y, covariates=U)

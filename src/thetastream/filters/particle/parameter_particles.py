@@ -163,4 +163,31 @@ def probe_parameter_particles(
                 "p is an (n,) array, or (k, n) for a vector: use np.where in place of if, and "
                 "np.exp in place of math.exp."
             ) from error
+    if space.has_vectors:
+        _check_unpooled(space, theta, own, {"sample_initial", *names})
     return shape
+
+
+def _check_unpooled(space: ParameterSpace, theta: Array, trial: Probe, names: set[str]) -> None:
+    """Refuse a function in which one particle feels the others' parameters."""
+    values = np.repeat(space.shifted(theta, 1e-4, relative=True)[:, None], trial.n, axis=1)
+    values[:, 0] = theta
+    given = {
+        "sample_initial": (trial.n,),
+        "sample_transition": (trial.x,),
+        "log_observation": (trial.y, trial.x),
+    }
+    for name in sorted(names & given.keys()):
+        results, states = [], []
+        for p in (space.named(theta), space.named(values)):
+            rng = np.random.default_rng(0)
+            arguments = (*given[name], p, trial.step, *[rng] * name.startswith("sample"))
+            results.append(trial.call(name, *arguments)[..., 0])
+            states.append(rng.bit_generator.state)
+        slack = 1e-10 * np.abs(results[0][np.isfinite(results[0])]).max(initial=0.0)
+        # Draws can be compared only if both calls took the same random numbers.
+        if states[0] == states[1] and not np.allclose(*results, 1e-8, slack, equal_nan=True):
+            raise ModelError(
+                f"{space.owner}.{name} mixes the parameters of different particles. In this method "
+                "a vector is (k, n), so reduce it along axis 0, as in p.b.sum(axis=0)."
+            )
