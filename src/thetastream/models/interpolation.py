@@ -128,22 +128,25 @@ def _check_cover(
     times: Array, is_dated: bool, batch: Batch, start: float, ends: Array, lead_time: float
 ) -> None:
     """Refuse a table that misses the time from ``start`` to the last of ``ends``."""
-    early = start < times[0] and times[0] - start > _slack(
-        times[:2], ends[0] if lead_time else start
-    )
+    written = ends[0] if lead_time else start
+    early = start < times[0] and times[0] - start > _slack(times[:2], written)
     late = ends[-1] > times[-1] and ends[-1] - times[-1] > _slack(times[:-3:-1], ends[-1])
     if not (early or late):
         return
     first, last, since, until = (shown(t, is_dated) for t in (*times[[0, -1]], start, ends[-1]))
-    why = " The first transition starts at the observation before these." * bool(start < ends[0])
-    why = f" That includes the lead_time of {lead_time:g}." if lead_time else why
+    why = ""
+    if early and lead_time:
+        why = f" That includes the lead_time of {lead_time:g}."
+    elif early and start < ends[0]:
+        why = " The first transition starts at the observation before these."
     if batch.times is None:
         why += " Without times=, the rows stand at 0, 1, 2, ..."
     elif batch.timed_by_index:
         why += " Without times=, the data's index gives the times."
     raise DataError(
-        f"The table of covariates runs from {first} to {last}, and does not cover the time from "
-        f"{since} to {until}, which is needed.{why} Extend the table; it is never extrapolated."
+        f"The table of covariates {f'begins at {first}' if early else f'ends at {last}'}, so it "
+        f"does not cover the time from {since} to {until}.{why} Extend the table; it is never "
+        "extrapolated."
     )
 
 
