@@ -179,7 +179,8 @@ class ParameterSpace:
             block = vector.block(values, ~free[vector.rows], len(free))
             blocks += [] if block is None else [block]
             free[vector.rows] = block is not None and block[ROLE, vector.rows] == block[ROLE].max()
-        coupled = np.array(blocks) if blocks else ()
+        # Whatever is held, a model's blocks have one type, and so one compiled kernel.
+        coupled = np.reshape(blocks, (-1, 4, len(free))) if self.coupled else ()
         return Constraints(free, self.lower, self.upper, self.constants.copy(), coupled)
 
     def chart(self, fixed: Iterable[str] = (), theta: Array | None = None) -> Chart:

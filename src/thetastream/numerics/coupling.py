@@ -10,7 +10,7 @@ those to values, so the map from the real line is the usual one of each element,
   and an unstable point is drawn in towards a stable anchor.
 
 ``blocks`` is ``(b, 4, k)``: for each of ``b`` vectors, a column for every parameter of the model.
-With no such vector it is ``()``, and then nothing here is compiled.
+For a model with no such vector it is ``()``, and nothing here is compiled.
 """
 
 from typing import Any, TypeAlias
