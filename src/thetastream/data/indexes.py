@@ -18,6 +18,9 @@ _TIME_UNIT = re.compile(
     r"(?<![a-z])(year|yr|half|semester|season|quarter|qtr|month|week|weekday|day|doy|date|hour"
     r"|minute|second|time|period|step|t)(s|of.*)?(?![a-z])"
 )
+_UNIT_NAME = re.compile(
+    r"(?<![a-z])(id|unit|individual|person|subject|patient|firm|site|station|town)s?(?![a-z])"
+)
 _PARTS_OF_YEAR = {name.lower() for name in (*calendar.month_name, *calendar.month_abbr)}
 _PARTS_OF_YEAR |= {"q1", "q2", "q3", "q4"}
 _CYCLES = (4, 12, 23, 24, 52, 53, 365, 366)
@@ -184,6 +187,7 @@ def _check_one_series(found: list[Any]) -> None:
     if not inner or (holds_dates(outer) and outer.is_unique):
         return
     is_year = holds_numbers(outer) and outer.min() >= 1500 and outer.max() <= 2500
+    is_year = is_year and not _UNIT_NAME.search(str(outer.name).lower())
     # Dates that repeat are those of several units, but a year or a week has parts of any kind.
     may_be_part = [
         is_time(v) or (not holds_dates(outer) and (v.name is None or _is_cycle(v, varies[start])))
