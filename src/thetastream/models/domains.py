@@ -161,8 +161,7 @@ class Stationary:
 
     def __contains__(self, value: Numeric) -> bool:
         values = np.asarray(value, dtype=np.float64)
-        rows = np.arange(self.size)
-        return values.shape == rows.shape and bool(coupling.is_stable(rows, values[:, None])[0])
+        return values.shape == (self.size,) and bool(coupling.is_stable(values))
 
     def _elements(self) -> list[Interval]:
         sizes = (math.comb(self.size, lag) for lag in range(1, self.size + 1))

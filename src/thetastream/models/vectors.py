@@ -24,7 +24,7 @@ class Coupled:
         """Tell which columns meet the vector's constraint."""
         if self.is_simplex:
             return np.asarray(np.abs(points.sum(axis=0) - 1.0) < 1e-6)
-        return coupling.is_stable(np.arange(len(points)), points)
+        return np.asarray(coupling.is_stable(points))
 
     def checked(self, values: Array, what: str) -> Array:
         """Refuse a whole vector that is outside the domain. Rounded shares are scaled to one."""

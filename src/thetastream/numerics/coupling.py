@@ -11,14 +11,20 @@ those to values, so the map from the real line is the usual one of each element,
 
 ``blocks`` is ``(b, 4, k)``: for each of ``b`` vectors, a column for every parameter of the model.
 For a model with no such vector it is ``()``, and nothing here is compiled.
+
+The arithmetic is on elements of ``theta``. NumPy runs it on whole rows of particles, and compiled
+code on one particle at a time.
 """
 
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from thetastream._types import Array, Flags, Indices
-from thetastream.numerics.arrays import assign, fill
+from thetastream._types import Array, Flags, Numeric
+from thetastream.backend.forms import loop_form, ranked_form, short_loops
+from thetastream.numerics.special import where
+
+short_loops(__name__)
 
 Blocks: TypeAlias = Any
 
@@ -26,44 +32,57 @@ Blocks: TypeAlias = Any
 ROLE, LOWER, UPPER, ANCHOR = range(4)
 HELD, SHARE, PARTIAL, COEFFICIENT = 1.0, 2.0, 3.0, 4.0
 
-_PULL, _MOST_PULLS = 0.9, 400
+_PULL, _MOST_PULLS = 0.1, 400
 _INSIDE = 1.0 - 2.0**-52
 _TINY = 1e-300
 
 
 def couple(blocks: Blocks, theta: Array) -> None:
-    """Turn coordinates into values, in a contiguous ``theta`` of shape ``(k,)`` or ``(k, n)``."""
+    """Turn coordinates into values, in a ``theta`` of shape ``(k,)`` or ``(k, n)``."""
     if len(blocks) == 0:
         return
-    points = theta.reshape((len(theta), -1))
-    for block in blocks:
-        rows, kind = _members(block), block[ROLE].max()
-        if kind == SHARE:
-            _break_stick(block, rows, points)
-        elif kind == PARTIAL:
-            _from_partials(block, rows, points)
-        else:
-            _pull_in(block, rows, points)
+    for b in range(len(blocks)):
+        _couple_block(theta, blocks[b], _layout(blocks[b]))
+
+
+def _couple_block(theta: Array, block: Array, layout: tuple[int, int, float]) -> None:
+    _couple_point(theta, block, layout)
+
+
+def _couple_point(theta: Array, block: Array, layout: tuple[int, int, float]) -> None:
+    first, stop, kind = layout
+    if kind == SHARE:
+        _break_stick(theta, block, first, stop)
+    elif kind == PARTIAL:
+        _from_partials(theta, block, first, stop)
+    else:
+        _pull_in(theta, block, first, stop)
+
+
+def _couple_columns(theta: Array, block: Array, layout: tuple[int, int, float]) -> None:
+    for column in range(theta.shape[1]):
+        _couple_point(theta[:, column], block, layout)
+
+
+ranked_form(_couple_block, {1: _couple_point, 2: _couple_columns})
 
 
 def uncouple(blocks: Blocks, theta: Array) -> None:
-    """Undo ``couple``."""
+    """Undo ``couple``. Compiled code does so for one point only."""
     if len(blocks) == 0:
         return
-    points = theta.reshape((len(theta), -1))
-    for block in blocks:
-        rows, kind = _members(block), block[ROLE].max()
-        partials, total = _partials(rows, points), np.zeros(points.shape[1])
-        for j in range(len(rows) - 1, -1, -1):
-            i = rows[j]
+    for b in range(len(blocks)):
+        block, (first, stop, kind) = blocks[b], _layout(blocks[b])
+        partials, total = _partials(theta[first:stop]), 0.0
+        for i in range(stop - 1, first - 1, -1):
             if block[ROLE, i] == HELD:
                 continue
-            total += points[i]
             if kind == SHARE:
-                fraction = np.maximum(points[i] / total, _TINY)
+                total = total + theta[i]
+                fraction = np.maximum(theta[i] / total, _TINY)
             else:
-                fraction = partials[j] if kind == PARTIAL else np.tanh(points[i])
-            assign(points[i], block[UPPER, i] * np.maximum(np.minimum(fraction, _INSIDE), -_INSIDE))
+                fraction = partials[i - first] if kind == PARTIAL else np.tanh(theta[i])
+            theta[i] = block[UPPER, i] * np.maximum(np.minimum(fraction, _INSIDE), -_INSIDE)
 
 
 def admit(blocks: Blocks, theta: Array, fallback: Array) -> None:
@@ -73,17 +92,14 @@ def admit(blocks: Blocks, theta: Array, fallback: Array) -> None:
     """
     if len(blocks) == 0:
         return
-    points = theta.reshape((len(theta), -1))
-    for block in blocks:
-        rows, total = _members(block), 0.0
-        if block[ROLE].max() == SHARE:
-            for i in rows:
-                total += theta[i] * (block[ROLE, i] == SHARE)
-            factor = _unheld(block, rows, points)[0] / total
-            for i in rows:
+    for b in range(len(blocks)):
+        block, (first, stop, kind) = blocks[b], _layout(blocks[b])
+        if kind == SHARE:
+            factor = (1.0 - _total(theta, block, HELD)) / _total(theta, block, SHARE)
+            for i in range(first, stop):
                 theta[i] *= factor if block[ROLE, i] == SHARE else 1.0
-        elif not is_stable(rows, points)[0]:
-            for i in rows:
+        elif not is_stable(theta[first:stop]):
+            for i in range(first, stop):
                 theta[i] = fallback[i]
 
 
@@ -92,9 +108,10 @@ def coordinates(blocks: Blocks, free: Flags) -> Flags:
     if len(blocks) == 0:
         return free
     flags = free.copy()
-    for block in blocks:
-        if block[ROLE].max() == SHARE:
-            flags[_last_share(block)] = False
+    for b in range(len(blocks)):
+        _, stop, kind = _layout(blocks[b])
+        if kind == SHARE:
+            flags[_last_share(blocks[b], stop)] = False
     return flags
 
 
@@ -105,7 +122,7 @@ def log_jacobian(blocks: Blocks, points: Array) -> Array:
     """
     total = np.zeros(points.shape[1])
     for block in blocks:
-        rows, kind = _members(block), block[ROLE].max()
+        first, stop, kind = _layout(block)
         moving = np.flatnonzero(block[ROLE] == kind)
         fractions = points[moving] / block[UPPER, moving, None]
         if kind == SHARE:
@@ -116,82 +133,91 @@ def log_jacobian(blocks: Blocks, points: Array) -> Array:
         else:
             values = points.copy()
             values[moving] = np.arctanh(fractions)
-            total -= np.where(is_stable(rows, values), np.log1p(-(fractions**2)).sum(0), np.inf)
+            total -= np.where(
+                is_stable(values[first:stop]), np.log1p(-(fractions**2)).sum(0), np.inf
+            )
     return total
 
 
-def is_stable(rows: Indices, points: Array) -> Flags:
-    """Tell for each column whether these rows are the coefficients of a stable autoregression."""
-    partials, stable = _partials(rows, points), np.ones(points.shape[1], np.bool_)
-    for j in range(len(rows)):
-        stable &= np.abs(partials[j]) < 1.0
-    return stable
+def is_stable(coefficients: Array) -> Numeric:
+    """Tell whether an autoregression is stable, or which columns of them are."""
+    partials, largest = _partials(coefficients), 0.0
+    for j in range(len(partials)):
+        largest = np.maximum(largest, np.abs(partials[j]))
+    return largest < 1.0
 
 
-def _members(block: Array) -> Indices:
-    return np.nonzero(block[ROLE])[0]
+def _layout(block: Array) -> tuple[int, int, float]:
+    """Return where a vector starts and stops, and the role of the elements that move."""
+    first, stop, kind = block.shape[1], 0, 0.0
+    for i in range(block.shape[1]):
+        if block[ROLE, i] > 0.0:
+            first, stop, kind = min(first, i), i + 1, max(kind, block[ROLE, i])
+    return first, stop, kind
 
 
-def _last_share(block: Array) -> int:
-    i = block.shape[1] - 1
-    while block[ROLE, i] != SHARE:
-        i -= 1
-    return int(i)
+def _last_share(block: Array, stop: int) -> int:
+    while block[ROLE, stop - 1] != SHARE:
+        stop -= 1
+    return stop - 1
 
 
-def _unheld(block: Array, rows: Indices, points: Array) -> Array:
-    left = np.ones(points.shape[1])
-    for i in rows:
-        if block[ROLE, i] == HELD:
-            left -= points[i]
-    return left
+def _total(theta: Array, block: Array, role: float) -> Numeric:
+    total = 0.0
+    for i in range(block.shape[1]):
+        if block[ROLE, i] == role:
+            total = total + theta[i]
+    return total
 
 
-def _break_stick(block: Array, rows: Indices, points: Array) -> None:
-    left, last = _unheld(block, rows, points), _last_share(block)
-    fill(points[last], 1.0)
-    for i in rows:
+def _break_stick(theta: Array, block: Array, first: int, stop: int) -> None:
+    left = 1.0 - _total(theta, block, HELD)
+    theta[_last_share(block, stop)] = 1.0
+    for i in range(first, stop):
         if block[ROLE, i] == SHARE:
-            rest = left * (1.0 - points[i])
-            assign(points[i], np.minimum(np.maximum(left * points[i], _TINY), _INSIDE))
-            left = rest
+            share, left = left * theta[i], left * (1.0 - theta[i])
+            theta[i] = np.minimum(np.maximum(share, _TINY), _INSIDE)
 
 
-def _from_partials(block: Array, rows: Indices, points: Array) -> None:
+def _from_partials(theta: Array, block: Array, first: int, stop: int) -> None:
     """Run the Durbin-Levinson recursion. A held coefficient is its own partial autocorrelation."""
-    for j, i in enumerate(rows):
+    for i in range(first, stop):
         if block[ROLE, i] == PARTIAL:
-            assign(points[i], points[i] / block[UPPER, i])
-        for a in range((j + 1) // 2):
-            first, second = points[rows[a]].copy(), points[rows[j - 1 - a]].copy()
-            assign(points[rows[a]], first - points[i] * second)
-            assign(points[rows[j - 1 - a]], second - points[i] * first)
+            theta[i] = theta[i] / block[UPPER, i]
+        for lag in range((i - first + 1) // 2):
+            a, b = first + lag, i - 1 - lag
+            theta[a], theta[b] = theta[a] - theta[i] * theta[b], theta[b] - theta[i] * theta[a]
 
 
-def _partials(rows: Indices, points: Array) -> Array:
+def _partials(coefficients: Array) -> Array:
     """Run that recursion backwards. Beyond a partial autocorrelation of size 1, it is void."""
-    values = np.empty((len(rows), points.shape[1]))
-    for j, i in enumerate(rows):
-        assign(values[j], points[i])
-    for j in range(len(rows) - 1, 0, -1):
-        partial = np.where(np.abs(values[j]) < 1.0, values[j], 0.0)
+    v = coefficients.copy()
+    for j in range(len(v) - 1, 0, -1):
+        partial = v[j] * (np.abs(v[j]) < 1.0)
         room = (1.0 - partial) * (1.0 + partial)
         for a in range((j + 1) // 2):
-            first, second = values[a].copy(), values[j - 1 - a].copy()
-            assign(values[a], (first + partial * second) / room)
-            assign(values[j - 1 - a], (second + partial * first) / room)
-    return values
+            b = j - 1 - a
+            v[a], v[b] = (v[a] + partial * v[b]) / room, (v[b] + partial * v[a]) / room
+    return v
 
 
-def _pull_in(block: Array, rows: Indices, points: Array) -> None:
-    for i in rows:
+def _pull_in(theta: Array, block: Array, first: int, stop: int) -> None:
+    for i in range(first, stop):
         if block[ROLE, i] == COEFFICIENT:
-            assign(points[i], np.arctanh(points[i] / block[UPPER, i]))
+            theta[i] = np.arctanh(theta[i] / block[UPPER, i])
     for _ in range(_MOST_PULLS):
-        stable = is_stable(rows, points)
-        if stable.all():
+        stable = is_stable(theta[first:stop])
+        if _all(stable):
             return
-        for i in rows:
-            nearer = block[ANCHOR, i] + _PULL * (points[i] - block[ANCHOR, i])
+        for i in range(first, stop):
             if block[ROLE, i] == COEFFICIENT:
-                assign(points[i], np.where(stable, points[i], nearer))
+                theta[i] += (1.0 - stable) * _PULL * (block[ANCHOR, i] - theta[i])
+
+
+def _all(flags: Numeric) -> bool:
+    return bool(np.all(flags))
+
+
+@loop_form(_all)
+def _all_of_one(flags: Numeric) -> bool:
+    return bool(flags)

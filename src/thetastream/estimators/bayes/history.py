@@ -93,7 +93,9 @@ def _write_coupled(blocks: Blocks, theta: Array, weights: Array, levels: Array, 
         return
     width = 2 + len(levels)
     for block in blocks:
-        for i in np.nonzero(block[ROLE] > HELD)[0]:
+        for i in range(len(theta)):
+            if block[ROLE, i] <= HELD:
+                continue
             out, lower, upper = row[i * width : (i + 1) * width], block[LOWER, i], block[UPPER, i]
             out[0] = weighted_mean(weights, theta[i])
             out[1] = math.sqrt(weighted_variance(weights, theta[i], out[0]))
