@@ -9,6 +9,7 @@ from toy_models import Decay
 
 import thetastream as ts
 from thetastream.errors import ModelError, ParameterError
+from thetastream.estimators.diagnostics import on_boundary
 from thetastream.models.initial_values import only_set_first_state
 from thetastream.models.parameters import ParameterSpace
 from thetastream.streaming.reader import read
@@ -107,3 +108,8 @@ def test_iterated_filtering_need_not_be_told(kind):
         for more in ({}, {"initial_values": ["first"]})
     )
     assert untold.params == told.params
+
+
+def test_a_share_that_was_always_tiny_is_not_on_the_boundary():
+    trace = {"rare": np.array([2e-7, 1e-7]), "lost": np.array([0.1, 1e-7])}
+    assert on_boundary(dict.fromkeys(trace, ts.Interval(0, 1)), trace, trace) == ("lost",)

@@ -38,13 +38,16 @@ def on_boundary(
     """Return those of ``names`` whose trace ends at the edge of the domain.
 
     Close means within 1e-5 of an interval's width. A half-line has no scale of its own, so there
-    it means a millionth of the furthest that the trace has been from the bound.
+    it means a millionth of the furthest that the trace has been from the bound. A share can be
+    tiny in its own right, so near a bound of 0 it must also have fallen a thousandfold.
     """
     found = []
     for name in names:
         lower, upper = domains[name].lower, domains[name].upper
         distance = np.minimum(trace[name] - lower, upper - trace[name])
         margin = 1e-5 * (upper - lower) if upper - lower < np.inf else 1e-6 * np.nanmax(distance)
+        if lower == 0.0 and trace[name][-1] < margin:
+            margin = min(margin, 1e-3 * np.nanmax(distance))
         if distance[-1] < margin:
             found.append(name)
     return tuple(found)

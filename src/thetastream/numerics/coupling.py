@@ -22,7 +22,6 @@ import numpy as np
 
 from thetastream._types import Array, Flags, Numeric
 from thetastream.backend.forms import loop_form, ranked_form, short_loops
-from thetastream.numerics.special import where
 
 short_loops(__name__)
 
