@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from thetastream._origins import package_of
 from thetastream.data.indexes import holds_dates, holds_numbers, is_time, levels
 from thetastream.data.tables import is_instance
 from thetastream.errors import DataError, FilterError, ModelError, ParameterError
@@ -90,7 +91,8 @@ class Panel:
         return f"<Panel of {len(self)} unit{'s' * (len(self) > 1)}: {listed(self.units)}>"
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        refuse_panel("This method")
+        # Every method that reads one series comes here, so none can take a panel for one.
+        refuse_panel(_method_called())
 
 
 def parts_of(panel: Panel) -> Mapping[Hashable, Unit]:
@@ -105,6 +107,18 @@ def refuse_panel(method: str) -> NoReturn:
         "ts.estimators.IF2(...).fit, or the run of a filter at given parameters, such as "
         "ts.filters.Bootstrap. For one unit, pass panel[label]."
     )
+
+
+def _method_called() -> str:
+    """Return the name of the function or method of this package that the user has called."""
+    name, frame = "This function", sys._getframe(2)
+    while package_of(frame.f_globals.get("__name__", "")) in ("thetastream", "numpy"):
+        owner = frame.f_locals.get("self")
+        name = f"{type(owner).__name__}." * (owner is not None) + frame.f_code.co_name
+        if frame.f_back is None:
+            break
+        frame = frame.f_back
+    return name
 
 
 @contextlib.contextmanager

@@ -22,7 +22,9 @@ from thetastream.numerics.state import shapes_of
 from thetastream.parallel.units import map_units
 from thetastream.parallel.workers import Workers
 from thetastream.streaming.algorithm import Outcome
+from thetastream.streaming.checkpoint.encoding import named_arguments
 from thetastream.streaming.loop import time_loop
+from thetastream.streaming.memory import check_memory
 from thetastream.streaming.opening import Replay
 from thetastream.streaming.position import Position
 from thetastream.streaming.progress import Progress
@@ -115,7 +117,10 @@ def run_panel(
         # One unit goes ahead. It settles the back end, and leaves the kernel in the cache.
         (ahead,) = task([cases.pop(fullest := int(units.counts.argmax()))])
         if not isinstance(ahead.result, Result):
-            refuse_panel(name)
+            refuse_panel("A composite likelihood")
+        if (limit := named_arguments(owner).get("max_memory")) is not None:
+            kept = np.size(getattr(ahead.result, "particles", ())) * len(panel)
+            check_memory(kept, limit, f"The last particles of {len(panel)} units")
         template.backend = ahead.result.backend
         found = map_units(task, cases, workers)
     found.insert(fullest, ahead)

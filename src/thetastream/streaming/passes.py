@@ -14,7 +14,6 @@ from thetastream._types import Backend, Kernel, Rng, Seed
 from thetastream.backend.executable import Executable
 from thetastream.backend.selection import check_backend
 from thetastream.data.batch import Batch, join
-from thetastream.data.panel import Panel, refuse_panel
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.parameters import ParameterSpace
@@ -114,8 +113,6 @@ class MultiPass(Saveable, Generic[R]):
         Data that are refused change nothing. After a failed pass or Ctrl-C, the whole passes are
         kept: ``result`` reports them and ``resume`` goes on.
         """
-        if isinstance(y, Panel):
-            refuse_panel(type(self).__name__)
         data, rng = join([read(self.model, y, times, covariates)]), generator(self.seed)
         self._space = ParameterSpace(self.model)
         state = self._init(data, rng)

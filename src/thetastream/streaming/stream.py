@@ -20,7 +20,6 @@ from thetastream._options import whole_number
 from thetastream._types import Array, Backend, Kernel, Seed
 from thetastream.backend.selection import check_backend
 from thetastream.data.batch import Batch, join
-from thetastream.data.panel import Panel, refuse_panel
 from thetastream.errors import FilterError, NotEnoughDataError, warn
 from thetastream.models.base import Model, check_is_model
 from thetastream.models.parameters import ParameterSpace
@@ -229,8 +228,6 @@ class Stream(Readings[R], Saveable):
         return Replay(self, stages, entropy, horizon, max_rows, coming)
 
     def _feed(self, y: Any, times: Any, covariates: Any, max_rows: int | None) -> None:
-        if isinstance(y, Panel):
-            refuse_panel(f"{type(self).__name__}, as a stream,")
         cursor = self._position.cursor
         try:
             with Progress(type(self).__name__, None, self.progress) as bar:

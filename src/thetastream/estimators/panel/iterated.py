@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 # is measured on some of the units.
 _MEASURED, _UNIT_PARTICLES, _MEASURED_UNITS = (1, 4, 12), 200, 5
 # A specific parameter's further cooling: its rate, and its end times the root of the units' number.
-_RATE, _END = 0.5, 1.5
+_RATE, _END = 0.5, 3.0
 
 
 class PanelState(NamedTuple):
@@ -96,7 +96,9 @@ class PanelPasses:
                 functions = kinds[unit.free].walk.spec.functions
                 check_gaps(start.model, self.space.named(theta), series, functions)
         self.kinds = [kinds[unit.free] for unit in start.units]
-        self.n_shared = self.size = len(start.shared.names)
+        pairs = zip(self.thetas, start.units)
+        self._particles = [new_parameter_particles(self.space, t, u.fixed, 1) for t, u in pairs]
+        self.size = len(start.shared.names)
         self.places: list[Indices] = []  # of each unit's coordinates among the panel's
         for own in start.own:
             self.places.append(np.where(own, self.size + own.cumsum(), (~own).cumsum()) - 1)
@@ -149,7 +151,7 @@ class PanelPasses:
         scales *= sizes * (own | ~kind.walks | is_first)
         if scales.any():
             z += scales[:, None] * (kind.scatter @ rng.standard_normal(z.shape))
-        one = new_parameter_particles(self.space, self.thetas[i], self.start.units[i].fixed, 1)
+        one = self._particles[i]
         particles = one._replace(z=z, theta=one.theta.repeat(n, axis=1))
         swarm = kind.walk.swarm(kind.setup.state, n)
         return new_filter(swarm, particles, sizes[:, None] * kind.step, sigma)
@@ -159,6 +161,7 @@ class PanelPasses:
 
         Each unit's walk biases its estimate, and costs likelihood in proportion to the walk's
         variance. So by default that is brought down to where all the units cost as much as a few.
+        Any lower, and the swarms would mix too slowly for the mean of the iterates to settle.
         """
         if self.owner._cooling is not None:
             return 1.0

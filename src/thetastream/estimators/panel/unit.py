@@ -267,6 +267,9 @@ class Visit:
         self.z[self.own], self.scale[self.own], self.whole.anchor = top.z, top.scale, top
 
     def _with(self, point: Point, is_top: bool = True) -> Unit:
+        # The rows' scores sum to zero at a top, so a few rows cannot show their variance.
+        if self.own.any() and self.whole.n_observed < self.own.sum() + 3:
+            point = point._replace(outer=point.variance)
         is_compiled = self.unit.is_compiled or self.whole.is_compiled
         return self.unit._replace(point=point, is_top=is_top, is_compiled=is_compiled)
 

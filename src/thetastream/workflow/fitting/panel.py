@@ -32,6 +32,7 @@ from thetastream.workflow.fitting.runs import run_all
 from thetastream.workflow.fitting.searches import SAME, best_of
 from thetastream.workflow.fitting.starts import (
     further_starts,
+    in_scale,
     is_users,
     leading_starts,
     measured_units,
@@ -114,6 +115,9 @@ def _starts(
     one, n_rows, data = placed(start.units[i], thetas[i]), counts[few].sum(), plan.units.series[i]
     is_exact = plan.engine is not None and plan.engine.exact
     found = leading_starts(one, thetas[i], data, n_starts, loglik, n_rows, is_exact)
+    if is_users(one) and one.free and plan.engine is not None:
+        # Or else the specific parameters alone would make up for a start in the wrong units.
+        found[0] = in_scale(one, found[0], loglik(found[0]), loglik, n_rows)
     unit = functools.partial(measured_units, one, found[-1], loglik, n_rows)
     found += further_starts(one, found[-1], n_starts - len(found), unit)
     return [start.displaced(thetas, i, theta) for theta in found]

@@ -83,7 +83,7 @@ def leading_starts(
     # Dead particles give no hint of a scale, and a simulator may be slow at wild values.
     if (level := loglik(starts[-1])) == -np.inf and not is_exact:
         return starts
-    centre = _in_scale(start, starts[-1], level, loglik, n_observed)
+    centre = in_scale(start, starts[-1], level, loglik, n_observed)
     return starts if centre is starts[-1] else [*starts[:given], centre]
 
 
@@ -126,9 +126,10 @@ def _scattered(start: Start, centre: Array, sizes: Array, n: int) -> list[Array]
     return points
 
 
-def _in_scale(
+def in_scale(
     start: Start, theta: Array, level: float, loglik: Callable[[Array], float], n_observed: int
 ) -> Array:
+    """Return ``theta`` itself, whose ``loglik`` is ``level``, or it in the data's units."""
     constrained = functools.partial(start.chart.from_unconstrained, theta=theta)
     given, domains = start.chart.to_unconstrained(theta), start.chart.domains
     is_arbitrary = isinstance(start, _Centre)
