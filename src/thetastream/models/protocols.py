@@ -208,6 +208,8 @@ def varies(model: object) -> bool:
     own = getattr(model, "matrices", None)
     if not callable(own):
         return False
+    if inspect.isfunction(own) and own.__code__.co_argcount == 1 and not vars(own):
+        return False  # as the signature would show, at far greater cost
     try:
         _, second, *_ = inspect.signature(own).parameters.values()
     except ValueError:

@@ -36,7 +36,8 @@ class VaryingScorer(KalmanScorer):
     def _equations(self, p: Params) -> tuple[Equation, Equation]:
         """Return each row's observation with the transition that leaves it, as the gains need."""
         transition, observation = self._tables(p)
-        return Equation._make(np.roll(part, -1, axis=0) for part in transition), observation
+        leaving = (np.concatenate([part[1:], part[:1]]) for part in transition)
+        return Equation._make(leaving), observation
 
     def _covariances(
         self, p: Params, system: Matrices
