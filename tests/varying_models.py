@@ -115,7 +115,7 @@ def exact(case, params=None, departures=None):
     h, r, shift = zip(*parts("observation", u))
     d, first = len(a[0]), case.model.matrices(p, Step(0, dts[0], u[0], times[0]))
     unknown = np.zeros(d, bool) if first.diffuse is None else np.array(first.diffuse, bool, ndmin=1)
-    if hasattr(p, "rate"):  # the Ornstein-Uhlenbeck process's own law
+    if case.model.matrices is ou:
         c[0], q[0] = np.array([p.mu]), np.array([[p.q**2 / (2 * p.rate)]])
     else:
         c[0] = np.zeros(d) if first.initial_mean is None else first.initial_mean

@@ -96,6 +96,15 @@ def initial_law(m: Matrices) -> InitialLaw:
     return InitialLaw(_column(m.initial_mean, mean), _matrix(m.initial_cov, cov), diffuse)
 
 
+def stationary_states(m: Matrices) -> Array:
+    """Return 1 for each state that starts from its stationary law, and 0 for the others."""
+    flags = np.zeros(len(as_matrix(m.transition)))
+    unknown = _column(m.diffuse, np.zeros((len(flags), 1)))
+    for i in range(len(flags)):
+        flags[i] = _is_none(m.initial_cov) and unknown[i, 0] == 0.0
+    return flags
+
+
 def shift(equation: Equation, u: Array, i: int) -> float:
     """Return the part of component ``i`` that depends on neither the state nor the noise."""
     total: float = equation.offset[i, 0]

@@ -60,23 +60,20 @@ def first_system_of(model: Any) -> Kernel:
     def first_system(p: Params, step: Step) -> Matrices:
         now = arriving(step)
         found: Matrices = system(p, now)
-        if now.dt == 0.0 and _is_stationary(found.initial_cov):
-            found = system(p, Step(now.t, _settling_time(system, p, now), now.u, now.time))
+        states = matrices.stationary_states(found)
+        if now.dt == 0.0 and states.sum() > 0.0:
+            found = system(p, Step(now.t, _settling_time(system, p, now, states), now.u, now.time))
         return found
 
     return first_system
 
 
-def _is_stationary(initial_cov: Numeric) -> bool:
-    return initial_cov is None
-
-
-def _settling_time(system: Kernel, p: Params, step: Step) -> float:
+def _settling_time(system: Kernel, p: Params, step: Step, states: Array) -> float:
     dt = 1.0
     while dt < _LONGEST:
         matrix = as_matrix(system(p, Step(step.t, dt, step.u, step.time)).transition)
-        for i in range(min(matrix.shape)):
-            if not abs(matrix[i, i] - 1.0) < _LEAST_MOVE:
+        for i in range(min(len(states), min(matrix.shape))):
+            if states[i] and not abs(matrix[i, i] - 1.0) < _LEAST_MOVE:
                 return dt
         dt *= _GROWTH
     return 1.0
@@ -202,11 +199,12 @@ def first_matrices(model: Any, p: Params, step: Step) -> Matrices:
     owner, now = type(model).__name__, arriving(step)
     checked_step(model, p, step, False)
     system = _called(model, first_system_of(model), p, now)
-    is_stationary = system.initial_cov is None
+    states = matrices.stationary_states(system)
+    is_stationary = bool(states.any())
     matrices.check_entries(system, owner, _START + _TRANSITION * is_stationary, " at step 0")
     with np.errstate(all="ignore"):
         if is_stationary and now.dt == 0.0:
-            dt = _settling_time(model.matrices, p, now)
+            dt = _settling_time(model.matrices, p, now, states)
             _check_settled(owner, system, model.matrices(p, now._replace(dt=2.0 * dt)))
     matrices.check_start(system, owner)
     return without_inputs(system)

@@ -317,6 +317,22 @@ def test_a_stationary_start_that_depends_on_the_gap_is_refused(matrices):
         ts.filters.Kalman(LinearGaussian(matrices, SDS), {"q": 0.3, "r": 1}).run([1.0], times=[0.5])
 
 
+def test_a_diffuse_level_and_a_stationary_process_start_side_by_side():
+    def both(p, step):
+        decay = np.exp(-p.rate * step.dt)
+        noise = np.diag([0.1 * step.dt, p.q**2 / (2 * p.rate) * (1 - decay**2)])
+        return Matrices(np.diag([1.0, decay]), noise, [1.0, 1.0], p.r**2, diffuse=[True, False])
+
+    def spelt_out(p, step):
+        return both(p, step)._replace(initial_cov=np.diag([0.0, p.q**2 / (2 * p.rate)]))
+
+    c = case("ou")
+    one, other = (
+        c._replace(model=LinearGaussian(f, c.model.parameters)) for f in (both, spelt_out)
+    )
+    assert_allclose(kalman(one).run(c.y, times=c.times).loglik, exact(other).loglik, **CLOSE)
+
+
 def test_a_subclass_needs_only_its_matrices():
     c = case("ou", 60)
 

@@ -91,9 +91,10 @@ def step_for(model: Model) -> Kernel:
     return kalman_step(transform_of(model), diffuse.may_open(model), varies(model))
 
 
-def step_seconds(m: int, d: int, is_varying: bool) -> float:
-    """Return a rough cost of a step on NumPy, for ``m`` components and ``d`` states."""
-    return 2e-5 + 5e-5 * is_varying + 1e-5 * m + 4e-7 * m * m + 1.5e-6 * (m + 1) * d * d
+def step_seconds(workspace: gaussian.Evidence, is_varying: bool) -> float:
+    """Return a rough cost of a step on NumPy."""
+    m, d = workspace.matrix.shape
+    return float(2e-5 + 5e-5 * is_varying + 1e-5 * m + 4e-7 * m * m + 1.5e-6 * (m + 1) * d * d)
 
 
 def explain_no_density(parameters: str) -> str:
@@ -285,7 +286,7 @@ class Kalman(Filter[KalmanResult]):
         return (0.8 if diffuse.may_open(self.model) else 0.33) + 0.3 * varies(self.model)
 
     def _numpy_seconds(self, state: KalmanState) -> float:
-        return step_seconds(*state.workspace.matrix.shape, varies(self.model))
+        return step_seconds(state.workspace, varies(self.model))
 
     def _explain(self, state: KalmanState, status: int) -> str:
         parameters = format_values(self.params)

@@ -46,8 +46,8 @@ class RowPinning(Pinning):
 
     def __call__(self, unknown: Flags, both: Array) -> diffuse.Pins:
         d, latest = len(unknown), self._latest
-        both = both * _reached(unknown, both[:, :d].any(axis=0))
-        if latest is None or not all(map(np.array_equal, (unknown, both), latest)):
+        both = both * _reached(unknown, np.abs(both[:, :d]).sum(axis=0))
+        if latest is None or (unknown != latest[0]).any() or (both != latest[1]).any():
             pins = diffuse.pins(unknown, both[:, :d], both[:, d:], self._seen)
             self._latest = latest = unknown, both, pins
         return latest[2]

@@ -92,7 +92,7 @@ class Gains:
             sizes = peaks @ np.abs(observation.matrix.T)
         else:
             sizes = np.einsum("ti,tki->tk", peaks, np.abs(observation.matrix))
-            is_regular &= np.isfinite(noises).all(axis=(1, 2))[:, None]
+            is_regular &= np.isfinite(noises.sum(axis=(1, 2)))[:, None]
         is_regular &= self.sds > _ROUNDING * sizes * seen
         self.singular_row = None
         if not is_regular.all():
@@ -151,7 +151,8 @@ def _upper_roots(covs: Array) -> Array:
     except np.linalg.LinAlgError:
         sizes, axes = np.linalg.eigh(scaled)
         is_valid &= sizes[:, 0] >= -1e-8
-        roots = np.linalg.qr(np.sqrt(sizes.clip(0.0))[:, :, None] * axes.swapaxes(1, 2), mode="r")
+        full = np.sqrt(sizes.clip(0.0))[:, :, None] * axes.swapaxes(1, 2)
+        roots = np.asarray(np.linalg.qr(full, mode="r"))
     return np.where(is_valid[:, None, None], roots * sd[:, None], np.nan)
 
 

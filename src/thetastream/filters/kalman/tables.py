@@ -85,4 +85,4 @@ def typical_variances(transition: Equation, observation: Equation) -> Array:
     units = np.maximum(loadings.max(axis=0), 1.0)  # so that a large regressor hides no other
     matrix, cov = units[:, None] * moving.matrix / units, units[:, None] * moving.cov * units
     scaled = moving._replace(matrix=matrix, cov=cov), seeing._replace(matrix=loadings / units)
-    return natural_variances(*scaled) / units**2
+    return np.asarray(natural_variances(*scaled) / units**2)

@@ -28,6 +28,9 @@ class VaryingScorer(KalmanScorer):
         self._runs = Runs(self._seen, np.arange(data.size), np.ones(data.size, np.int64))
         self._loop = riccati_by_row
 
+    def n_values(self, theta: Array) -> int:
+        return 2 * super().n_values(theta)  # with the tables, and their derivatives
+
     def _first_system(self, p: Params) -> Matrices:
         """Return matrices that spell the initial law out, so that nothing else bears on it."""
         law = initial_law(system := super()._first_system(p))

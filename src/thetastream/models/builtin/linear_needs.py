@@ -65,11 +65,11 @@ def _of_varying(system: Kernel, p: Params, n_covariates: int | None) -> Needs:
             return trials[-1].needs
     if not trials:
         # With too few covariates the function fails, and only with enough shows its own fault.
-        error = next((e for e in errors if not isinstance(e, IndexError)), errors[-1])
+        cause = next((e for e in errors if not isinstance(e, IndexError)), errors[-1])
         raise ModelError(
             f"matrices(p, step) works with no number of covariates up to {_MOST_COVARIATES}. Give "
-            f"n_covariates to see what fails with that many. One trial gave: {error}"
-        ) from error
+            f"n_covariates to see what fails with that many. One trial gave: {cause}"
+        ) from cause
     first, last = trials[0], trials[-1].needs
     if all(np.array_equal(trial.numbers, first.numbers, equal_nan=True) for trial in trials):
         return first.needs

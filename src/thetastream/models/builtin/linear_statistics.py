@@ -6,6 +6,7 @@ depend on both the step and the parameters, and no covariance on the step. The k
 of the mean is then taken off the left-hand side, and what remains is the same at every step.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -95,23 +96,18 @@ def _usual(model: Model) -> Kernel:
 
 def _separated(model: Model, equation_of: Kernel) -> _Regression:
     """Find an equation's known entries by trial. Raise if it cannot be split so."""
-    is_first, space, usual = (
-        equation_of is terms.first_equation,
-        ParameterSpace(model),
-        _usual(model),
-    )
-    system = (first_system_of if is_first else system_of)(model)
+    is_first, space = equation_of is terms.first_equation, ParameterSpace(model)
+    system, usual = (first_system_of if is_first else system_of)(model), _usual(model)
     theta, other = trial_values(space), trial_values(space, -1.5)
     unpack, constants = space.unpack, space.constants
-    steps = trial_steps(model.n_covariates or 0)
-    steps = (
-        steps[:1]
-        if is_first
-        else [s for s in steps[1:] if attempt(lambda s=s: system(space.named(theta), s))]
-    )
-    pairs = [[equation_of(system(space.named(v), s)) for v in (theta, other)] for s in steps]
-    masks = (np.all([a[i] == b[i] for a, b in pairs], axis=0) for i in range(3))
-    known = Equation(*(1.0 * mask for mask in masks), np.zeros((0, 0)))
+
+    def at_both(step: Step) -> list[Equation]:
+        return [equation_of(system(space.named(values), step)) for values in (theta, other)]
+
+    first, *later = trial_steps(model.n_covariates or 0)
+    steps = [first] if is_first else [s for s in later if attempt(functools.partial(at_both, s))]
+    pairs = list(map(at_both, steps))
+    known = Equation._make(1.0 * np.all([a[i] == b[i] for a, b in pairs], axis=0) for i in range(4))
 
     def left(target: Array, source: Array, p: Params, step: Step) -> Array:
         own = equation_of(system(p, step))
@@ -143,7 +139,7 @@ def _is_mix(values: Array, mask: Array, chosen: Array, others: Array) -> bool:
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             right = chosen[i, j] if mask[i, j] else others[i, j]
-            if abs(values[i, j] - right) > 1e-9 * abs(right):
+            if not abs(values[i, j] - right) <= 1e-9 * abs(right):
                 return False
     return True
 

@@ -175,7 +175,7 @@ class KalmanEngine(Engine):
         return report
 
     def numpy_seconds(self, state: KalmanBank) -> float:
-        return 2e-5 + len(state.terms) * step_seconds(*state.workspace.matrix.shape, self._varies)
+        return 2e-5 + len(state.terms) * step_seconds(state.workspace, self._varies)
 
     def explain(self, state: KalmanBank, parameters: str) -> str:
         other = " Or else matrices(p, step) are misshapen or invalid there." * self._varies
