@@ -21,6 +21,8 @@ LINEAR = {
     "Monthly CO2, 13 states": ("co2",),
     "One factor, 6 series, 13 parameters": ("factor",),
     "One factor, 30 series, 61 parameters": ("factor", "30"),
+    "Drifting regression, 1,000 points": ("drifting",),
+    "Ornstein-Uhlenbeck, 1,000 uneven times": ("uneven",),
 }
 
 
@@ -30,12 +32,12 @@ def fit(library, case, *sizes):
 
     import thetastream as ts
 
-    model, y, theirs = getattr(fit_cases, case)(*map(int, sizes))
+    model, y, theirs, *inputs = getattr(fit_cases, case)(*map(int, sizes))
     warnings.simplefilter("ignore")  # after the imports, one of which resets the filters
     if library == "statsmodels":
         job = timed(lambda _: {"loglik": theirs().llf})
     else:
-        job = timed(lambda _: vars(ts.fit(model, y)))
+        job = timed(lambda _: vars(ts.fit(model, y, **dict(*inputs))))
     (first, _), (later, result) = job(0), job(0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     figures = {name: result.get(name) for name in ("loglik", "stderr")}

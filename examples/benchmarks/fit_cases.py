@@ -1,6 +1,7 @@
 """The models and data of the fitting benchmarks, for thetastream and for statsmodels.
 
-A case returns a model, its data, and a function that makes the same fit with statsmodels.
+A case returns a model, its data, and a function that makes the same fit with statsmodels. Any
+times or covariates follow, by name.
 """
 
 import numpy as np
@@ -27,6 +28,55 @@ def ar1(n=1000):
     model = ts.models.LinearGaussianAR1()
     y = model.simulate(AR1, n, seed=1, backend="numpy").y
     return model, y, unobserved_components(y, irregular=True, autoregressive=1)
+
+
+def drifting_matrices(p, step):
+    noise, row = np.diag([p.level**2, p.slope**2]), np.array([1.0, step.u[0]])
+    return ts.models.Matrices(np.eye(2), noise, row, p.irregular**2, diffuse=np.ones(2))
+
+
+def drifting(n=1000):
+    import statsmodels.api as sm
+
+    rng = np.random.default_rng(1)
+    u = np.column_stack([np.ones(n), rng.normal(size=n)])
+    y = (u * rng.normal(0.0, [0.2, 0.1], (n, 2)).cumsum(axis=0)).sum(axis=1) + rng.normal(size=n)
+    options = {"time_varying_regression": True, "mle_regression": False, "use_exact_diffuse": True}
+    domains = dict.fromkeys(["level", "slope", "irregular"], ts.Positive())
+
+    def theirs():
+        peer = sm.tsa.SARIMAX(y, u, order=(0, 0, 0), measurement_error=True, **options)
+        return peer.fit(disp=False)
+
+    return ts.models.LinearGaussian(drifting_matrices, domains), y, theirs, {"covariates": u[:, 1]}
+
+
+def ornstein_uhlenbeck(p, step):
+    decay = np.exp(-p.rate * step.dt)
+    return ts.models.Matrices(decay, p.sd**2 * (1 - decay**2), 1.0, p.irregular**2)
+
+
+def uneven(n=1000):
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    truth = {"rate": 0.3, "sd": 2.0, "irregular": 1.0}
+    model = ts.models.LinearGaussian(ornstein_uhlenbeck, dict.fromkeys(truth, ts.Positive()))
+    times = np.random.default_rng(1).exponential(size=n).cumsum()
+    y = model.simulate(truth, n, times=times, seed=1, backend="numpy").y
+
+    class Process(MLEModel):
+        def update(self, params, **options):
+            rate, sd, irregular = np.exp(params)
+            decay = np.exp(-rate * np.diff(times, append=times[-1]))[None, None]
+            self["transition"], self["state_cov"] = decay, sd**2 * (1 - decay**2)
+            self["design", 0, 0], self["selection", 0, 0], self["obs_cov", 0, 0] = (
+                1,
+                1,
+                irregular**2,
+            )
+            self.ssm.initialize_known(np.zeros(1), np.array([[sd**2]]))
+
+    return model, y, lambda: Process(y, 1).fit(np.zeros(3), disp=False), {"times": times}
 
 
 def trend_and_seasonal(p):

@@ -67,7 +67,7 @@ def filled(model: "Model", batch: Batch, cursor: Cursor, use: Use) -> Array:
         stages = {"initial": starts, "transition": moves, "observation": seen.any(axis=1)}
         uses = _uses_of_functions(model, p, batch, missing, t, table, stages, use.draws)
         if is_varying:
-            steps = Step(t, table[:, 1], batch.covariates, table[:, 0])
+            steps = Step._make([t, table[:, 1], batch.covariates, table[:, 0]])
             uses = uses_of_covariates(model, p, steps, missing, seen, _RIVALS)
     for row, column, user in uses:
         name = repr(batch.covariate_columns[column]) if batch.covariate_columns else column

@@ -126,7 +126,7 @@ def linear_form(subject: Subject) -> Iterator[str]:
     subject = copy.copy(subject)
     if not varies(subject.model):  # they describe one unit of time
         subject.step = subject.step._replace(dt=1.0, time=subject.first.time + 1.0)
-    n, transition, seeing = 20_000, *equations_of(subject.model)(subject.p, subject.step)
+    n, (transition, seeing) = 20_000, equations_of(subject.model)(subject.p, subject.step)
     transform = transform_of(subject.model)
     x = subject.states(n)
     rows = flattened(x)
