@@ -32,6 +32,7 @@ FAULTS = [
     ("return z + 0 * np.random.normal()  # here", "the rng argument"),
     ("return z[None].sum(axis=0, where=x < 99)  # here", "with where="),
     ("return z[None, None].sum(axis=(0, 1))  # here", "one after the other"),
+    ("return np.exp(z, dtype=float)  # here", "exp does not compile with dtype="),
     ("return z * p.phi.sum()  # here", "call np.sum"),
     ("return sum(z**j for j in (1, 3))  # here", "square brackets"),
     ("import math  # here\nreturn z * math.pi", "top of the file"),

@@ -93,7 +93,9 @@ def _through_cache(
 
 
 def _difference(trial: Trial, functions: Iterable[Kernel]) -> str | None:
-    for name in trial.names(functions):
+    # The shortest first, so that a fault in one does not wait for a long one to compile.
+    ordered = sorted(functions, key=lambda f: len(f.__code__.co_code))
+    for name in (name for function in ordered for name in trial.names([function])):
         try:
             if difference := trial.difference(name):
                 return difference

@@ -7,9 +7,8 @@ Only the callee and the form of the arguments are changed. The substitute then c
   array, since its items may differ in type.
 - ``int``, ``float`` and ``bool`` become NumPy's types where they are a ``dtype``.
 - The keywords ``out`` and ``where`` become an assignment of the call's value.
+- ``float`` takes a Boolean.
 - ``with np.errstate(...)`` is dropped, since compiled code never warns.
-
-This uses Numba's documented way to add a pass, and so serves every release.
 """
 
 import collections.abc
@@ -20,11 +19,11 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import compiler, errors, ir, ir_utils, untyped_passes
+from numba import types
+from numba.core import errors, ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from thetastream._types import Kernel
-from thetastream.backend.diagnosis import located
 from thetastream.backend.substitutes import SUBSTITUTES, indexing, joining, products
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -93,17 +92,18 @@ class _Rewriter:
         return statement
 
     def _rewritten_call(self, e: Any) -> Any:
-        callee, origin = self._constant(e.func), self._origin(e.func, is_private=True)
+        callee, origin = self.constant(e.func), self._origin(e.func, is_private=True)
         is_method = callee is _UNKNOWN and origin is not None and _is(origin.value, "getattr")
         receiver = [origin.value.value] if is_method else []
         name = origin.value.attr if is_method else getattr(callee, "__name__", "")
         callee = _METHODS.get(name, _UNKNOWN) if is_method else callee
         is_numpys = _is_numpys(callee)
-        if callee is float and len(e.args) == 1 and self._constant(e.args[0]) is _UNKNOWN:
+        if callee is float and len(e.args) == 1 and self.constant(e.args[0]) is _UNKNOWN:
             one = self._new(ir.Const(1, self.place))  # Numba's float takes no Boolean
             e.args = [self._new(ir.Expr.binop(operator.mul, one, e.args[0], self.place))]
         keywords = dict(e.kws)
-        output = [keywords.pop("out")] if is_numpys and "out" in keywords else []
+        is_draw = is_method and hasattr(np.random.Generator, name)  # its out gives its size
+        output = [keywords.pop("out")] if is_numpys and not is_draw and "out" in keywords else []
         if output and callee not in SUBSTITUTES and "where" in keywords:
             output.append(keywords.pop("where"))
         count = len(receiver) + len(e.args)
@@ -125,7 +125,7 @@ class _Rewriter:
         return self._call(indexing.into, output[0], self._new(e), *output[1:]) if output else e
 
     def _dtype(self, variable: Any) -> Any:
-        value = self._constant(variable)
+        value = self.constant(variable)
         is_pythons = isinstance(value, type) and value in _DTYPES
         return self._new(ir.Global("dtype", _DTYPES[value], self.place)) if is_pythons else variable
 
@@ -157,7 +157,7 @@ class _Rewriter:
 
     def _may_be_mask(self, variable: Any, depth: int = 8) -> bool:
         """Tell whether an index may hold a mask. Those that surely do not cost nothing more."""
-        if (value := self._constant(variable)) is not _UNKNOWN:
+        if (value := self.constant(variable)) is not _UNKNOWN:
             return isinstance(value, np.ndarray)
         origin = self._origin(variable)
         e: Any = None if origin is None or not depth else origin.value
@@ -168,7 +168,7 @@ class _Rewriter:
         if _is(e, "pair_first", "iternext", "getiter"):
             return self._may_be_mask(e.value, depth - 1)
         if _is(e, "call"):
-            return not any(self._constant(e.func) is f for f in (slice, range, int, len))
+            return not any(self.constant(e.func) is f for f in (slice, range, int, len))
         return not (_is(e, "getattr") and e.attr == "t")
 
     def _drop_errstate(self) -> None:
@@ -184,8 +184,8 @@ class _Rewriter:
                 ]
 
     def _is_quiet(self, e: Any) -> bool:
-        is_errstate = _is(e, "call") and self._constant(e.func) is np.errstate
-        return is_errstate and all(self._constant(v) in ("ignore", "warn") for _, v in e.kws)
+        is_errstate = _is(e, "call") and self.constant(e.func) is np.errstate
+        return is_errstate and all(self.constant(v) in ("ignore", "warn") for _, v in e.kws)
 
     def _origin(self, variable: Any, is_private: bool = False) -> Any:
         """Return the one assignment that gives a variable its value, if there is just one."""
@@ -197,11 +197,12 @@ class _Rewriter:
                 return found[0]
         return None
 
-    def _constant(self, variable: Any) -> Any:
+    def constant(self, variable: Any) -> Any:
+        """Return a variable's value if it is a constant, a global or a module's member."""
         value: Any = getattr(self._origin(variable), "value", None)
         if isinstance(value, ir.Global | ir.FreeVar | ir.Const):
             return value.value
-        owner = self._constant(value.value) if _is(value, "getattr") else None
+        owner = self.constant(value.value) if _is(value, "getattr") else None
         if isinstance(owner, ModuleType | np.ufunc):
             return getattr(owner, value.attr, _UNKNOWN)
         return _UNKNOWN
@@ -254,7 +255,7 @@ def _substitute(callee: Any, count: int, keywords: dict[str, Any], starred: Any)
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
-class _Idioms(FunctionPass):  # type: ignore[misc]
+class Idioms(FunctionPass):  # type: ignore[misc]
     _name = "thetastream_idioms"
 
     def __init__(self) -> None:
@@ -265,21 +266,18 @@ class _Idioms(FunctionPass):  # type: ignore[misc]
         return True
 
 
-class Rewriting(compiler.Compiler):  # type: ignore[misc]
-    """Numba's pipeline for a user's function, which also says where one fails."""
+@register_pass(mutates_CFG=False, analysis_only=True)
+class KnownNames(Idioms):
+    """Refuse a function that Numba lacks now. Its typing would first compile all the callees."""
 
-    def define_pipelines(self) -> Any:
-        (pipeline,) = super().define_pipelines()
-        # The second time for comprehensions and inner functions, which have then been inlined.
-        for earlier in (untyped_passes.IRProcessing, untyped_passes.InlineClosureLikes):
-            pipeline.add_pass_after(_Idioms, earlier)
-        pipeline.finalize()
-        return [pipeline]
+    _name = "thetastream_known_names"
 
-    def compile_extra(self, function: Any) -> Any:
-        try:
-            return super().compile_extra(function)
-        except errors.ForceLiteralArg:  # a request to the caller, and no failure
-            raise
-        except Exception as error:  # Numba's failures have no common base class
-            raise located(error, function.__code__) from None
+    def run_pass(self, state: Any) -> bool:
+        reader = _Rewriter(state.func_ir)
+        for block in state.func_ir.blocks.values():
+            for e in block.find_exprs("getattr"):
+                if isinstance(owner := reader.constant(e.value), ModuleType):
+                    kind = types.Module(owner)
+                    if state.typingctx.resolve_getattr(kind, e.attr) is None:
+                        raise errors.UntypedAttributeError(kind, e.attr, loc=e.loc)
+        return False

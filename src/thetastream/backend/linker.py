@@ -21,7 +21,7 @@ import numpy as np
 from numba.extending import is_jitted, overload
 
 from thetastream._types import Kernel
-from thetastream.backend import advice
+from thetastream.backend import advice, routines
 from thetastream.backend.bytecode import Names, code_digest, digest, line_of, outside_names
 from thetastream.backend.diagnosis import SourceError, at_line
 from thetastream.backend.forms import (
@@ -32,7 +32,6 @@ from thetastream.backend.forms import (
     LoopForm,
     NativeForm,
 )
-from thetastream.backend.substitutes import special
 from thetastream.backend.toolchain import IS_TESTED, part_options
 from thetastream.errors import CompilationError
 
@@ -115,8 +114,8 @@ class Linker:
             raise _Unusable(reason or advice.about_method(method.__qualname__, value))
         if isinstance(value, FunctionType | np.ufunc) and value in FORMS:
             return self._form(value)
-        if special.has_routine(value):
-            return Linked(special.ufunc(value.__name__), digest("special", value.__name__))
+        if routines.has_routine(value):
+            return Linked(routines.ufunc(value.__name__), digest("special", value.__name__))
         if isinstance(value, FunctionType) and _package(value) not in _FOREIGN:
             return self._function(value)
         if reason := advice.about_value(value, list(names or ())):
@@ -198,7 +197,7 @@ class Linker:
         global_names, closure_names = outside_names(code)
         self.open.append(function)
         if not ours:
-            self.users |= dict.fromkeys(self.open, "")
+            self.users |= {f: "" for f in self.open if isinstance(f, FunctionType)}
         found, cells = self._globals(function, global_names, ours), {}
         for name, cell in zip(code.co_freevars, function.__closure__ or ()):
             if not ours:
@@ -261,7 +260,7 @@ class Linker:
 
     def places(self) -> tuple[Any, ...]:
         """Return where the user's functions are, which their keys leave out."""
-        codes = (function.__code__ for function in self.users if hasattr(function, "__code__"))
+        codes = (function.__code__ for function in self.users)
         return tuple((c.co_filename, c.co_firstlineno, c.co_linetable) for c in codes)
 
     def forget_failures(self) -> None:

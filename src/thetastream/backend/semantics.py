@@ -19,8 +19,8 @@ from numba.core import errors, ir, ir_utils, typed_passes
 from numba.core.compiler_machinery import register_pass
 
 from thetastream._types import Array, Kernel, Numeric
-from thetastream.backend.idioms import Rewriting
 from thetastream.backend.pipeline import PartCompiler
+from thetastream.backend.rewriting import Rewriting
 
 _part = numba.njit(
     error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=PartCompiler

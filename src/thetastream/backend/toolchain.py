@@ -62,7 +62,7 @@ def _users_compiler() -> type:
         from thetastream.backend.semantics import UsersCompiler
 
         return UsersCompiler
-    from thetastream.backend.idioms import Rewriting
+    from thetastream.backend.rewriting import Rewriting
 
     return Rewriting
 
