@@ -67,6 +67,7 @@ def from_plain(typing_context: Any, pair: Any) -> Any:
 
 
 def _overload(method: str, choose: Kernel) -> None:
+    choose.__name__ = method  # for messages
     overload_method(GeneratorType, method, jit_options=part_options(), strict=False)(choose)
 
 
