@@ -17,8 +17,8 @@ from thetastream.models.matrices import Equation, Matrices, as_matrix
 from thetastream.models.probing import FAILURES
 from thetastream.models.protocols import function, varies
 from thetastream.models.step import Step, arriving, departing
-from thetastream.numerics.arrays import is_missing, length
-from thetastream.numerics.linalg import square_root
+from thetastream.numerics.arrays import assign, is_missing, length
+from thetastream.numerics.linalg import add_outer, square_root
 
 short_loops(__name__)
 
@@ -27,6 +27,7 @@ MISSHAPEN, NOT_FINITE, NO_COVARIANCE = 21, 22, 23
 _OF_OBSERVATION = 3  # is added to the code
 # A stationary law is found over a time in which some state moves by at least this share.
 _LEAST_MOVE, _GROWTH, _LONGEST = 1e-3, 10.0, 1e24
+_ROUNDING = 1e-9  # of the largest stationary variance, with room for states in other units
 _TRANSITION, _OBSERVATION, _START = (
     [name for name in Matrices._fields if name.startswith(prefix)]
     for prefix in ("transition", "observation", ("initial", "diffuse"))
@@ -113,15 +114,18 @@ def _without_inputs(equation: Equation, u: Array) -> Equation:
 
 def fault_in(transition: Equation, observation: Equation, d: int, y: Numeric, step: Step) -> int:
     """Return what is wrong with those of the varying equations that a row uses, or 0."""
-    fault = fault_of(transition, d, d, 0) if step.t > 0 else 0
+    fault = fault_of(transition, d, d, 0, True) if step.t > 0 else 0
     if fault or is_missing(y):
         return fault
-    fault = fault_of(observation, length(y), d, 0)
+    fault = fault_of(observation, length(y), d, 0, False)
     return fault + _OF_OBSERVATION if fault else 0
 
 
-def fault_of(equation: Equation, rows: int, d: int, k: int) -> int:
-    """Return what is wrong with an equation from ``d`` states and ``k`` inputs or none, or 0."""
+def fault_of(equation: Equation, rows: int, d: int, k: int, is_transition: bool) -> int:
+    """Return what is wrong with an equation from ``d`` states and ``k`` inputs or none, or 0.
+
+    A transition's covariance is mended, if rounding is all that is wrong with it.
+    """
     matrix, offset, inputs, cov = equation
     if (
         matrix.shape != (rows, d)
@@ -133,7 +137,37 @@ def fault_of(equation: Equation, rows: int, d: int, k: int) -> int:
         return MISSHAPEN
     if not np.isfinite(matrix.sum() + offset.sum() + cov.sum() + (inputs.sum() if k else 0.0)):
         return NOT_FINITE
-    return 0 if _is_covariance(cov) else NO_COVARIANCE
+    return 0 if _is_covariance(cov) or (is_transition and mend(matrix, cov)) else NO_COVARIANCE
+
+
+def mend(matrix: Array, cov: Array) -> bool:
+    """Replace a transition's covariance by a valid one within its rounding, if there is one.
+
+    Over a very short gap, ``P - A P A'`` is small beside the rounding of ``P``.
+    """
+    d, error, largest = len(cov), 0.0, 0.0
+    rest, valid = 0.5 * (cov + cov.T), np.zeros(cov.shape)
+    for i in range(d):
+        largest = max(largest, cov[i, i])
+        if matrix[i, i] != 1.0:  # the ratio is about the state's stationary variance
+            error = max(error, _ROUNDING * cov[i, i] / abs(1.0 - matrix[i, i]))
+    error = min(error, 1e-3 * largest)
+    for _ in range(d):  # Cholesky's steps, from the largest variance down
+        pivot = 0
+        for i in range(d):
+            pivot = i if rest[i, i] > rest[pivot, pivot] else pivot
+        column, variance = rest[pivot].copy(), rest[pivot, pivot]
+        if not variance > 0.0:
+            break
+        for i in range(d):
+            if column[i] * column[i] > variance * (rest[i, i] + error):
+                column[i] = 0.0
+        add_outer(valid, 1.0 / variance, column, column)
+        add_outer(rest, -1.0 / variance, column, column)
+    if not np.abs(valid - cov).max() <= error:
+        return False
+    assign(cov, valid)
+    return True
 
 
 def _is_covariance(cov: Array) -> bool:
@@ -182,7 +216,7 @@ def checked_step(
         (arriving(step), _OBSERVATION * is_seen),
     ):
         system = _called(model, system_of(model), p, own)
-        d, m, k = matrices.check_shapes(system, owner, where)
+        d, m, k = matrices.check_shapes(system, owner, f"{where}, with {len(own.u)} covariates")
         if sizes not in (None, (d, m)):
             raise ModelError(
                 f"{owner}'s matrices have (states, observed components) = {(d, m)}{where}, and "
@@ -190,6 +224,9 @@ def checked_step(
             )
         if k not in (0, len(own.u)):
             raise ModelError(f"{owner}'s inputs take {k} covariates{where}, not {len(own.u)}.")
+        with np.errstate(all="ignore"):
+            if mend(as_matrix(system.transition), cov := as_matrix(system.transition_cov)):
+                system = system._replace(transition_cov=cov)
         matrices.check_entries(system, owner, names, where)
     return d, m
 

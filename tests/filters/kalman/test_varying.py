@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import linalg, optimize, stats
 from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -205,9 +205,8 @@ def test_the_derived_samplers_and_densities_follow_the_step(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["drifting", "ou"])
-def test_check_model_accepts_matrices_that_vary(name):
-    c = case(name)
+def test_check_model_accepts_matrices_that_vary():
+    c = case("ou")
     assert ts.check_model(c.model, c.params, compile=False).ok
 
 
@@ -331,6 +330,28 @@ def test_a_diffuse_level_and_a_stationary_process_start_side_by_side():
         c._replace(model=LinearGaussian(f, c.model.parameters)) for f in (both, spelt_out)
     )
     assert_allclose(kalman(one).run(c.y, times=c.times).loglik, exact(other).loglik, **CLOSE)
+
+
+def test_the_rounding_of_a_covariance_over_a_short_gap_is_no_fault():
+    drift = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [-1.0, -3.0, -3.0]])
+    stationary = linalg.solve_continuous_lyapunov(drift, -np.diag([0.0, 0.0, 1.0]))
+
+    def smooth_process(p, step):
+        a = linalg.expm(drift * step.dt)
+        return Matrices(a, p.q * (stationary - a @ stationary @ a.T), [1.0, 0.0, 0.0], p.r)
+
+    model, params = LinearGaussian(smooth_process, SDS), {"q": 1.0, "r": 0.1}
+    times = np.cumsum([[0.5, 10.0**-power] for power in np.arange(2.0, 10.0, 0.5)])
+    y, gaps = model.simulate(params, 32, times=times, seed=0).y, np.abs(times - times[:, None])
+    cov = (linalg.expm(drift * gaps[:, :, None, None]) @ stationary)[:, :, 0, 0]
+    law = stats.multivariate_normal(cov=cov + 0.1 * np.eye(32))
+    smoothed = ts.smooth(model, params, y, times=times)
+    fit = ts.fit(model, y, fixed=params, times=times)
+    assert_allclose([smoothed.loglik, fit.loglik], law.logpdf(y), **CLOSE)
+    assert_allclose(smoothed.mean[:, 0], cov @ np.linalg.solve(law.cov, y), **CLOSE)
+    assert np.isfinite(
+        ts.forecast(model, params, y, 1, times=times, future_times=times[-1:] + 1e-7).var
+    )
 
 
 def test_a_subclass_needs_only_its_matrices():

@@ -14,7 +14,7 @@ from thetastream.models.base import Model
 from thetastream.models.matrices import Equation, Matrices
 from thetastream.models.step import Step
 from thetastream.models.tabulation.caller import Caller
-from thetastream.models.varying import checked_step, system_of
+from thetastream.models.varying import checked_step, mend, system_of
 
 
 class Tables:
@@ -47,6 +47,10 @@ class Tables:
         for moves, sees in zip(transition, observation):
             moves[0], sees[~self._is_seen] = 0.0, 0.0
         transition.matrix[0] = np.eye(d)
+        with np.errstate(all="ignore"):
+            for t in np.flatnonzero(np.isnan(upper_root(transition.cov).sum(axis=(1, 2)))):
+                if not mend(transition.matrix[t], transition.cov[t]):
+                    break
         return transition, observation
 
     def check(self, p: Params) -> None:

@@ -123,6 +123,7 @@ def _by_particle(model: Model, space: ParameterSpace, equation_of: Kernel, apply
     """Return a kernel that applies an equation to all particles, or to each with its own ``p``."""
     system = (first_system_of if equation_of is terms.first_equation else system_of)(model)
     select, count, is_varying = space.select, space.count, varies(model)
+    moves = equation_of is transition_equation
 
     def run(source: Array, other: Array, p: Params, step: Step, rows: int) -> Array:
         n, n_groups = other.shape[1], count(p)
@@ -132,7 +133,7 @@ def _by_particle(model: Model, space: ParameterSpace, equation_of: Kernel, apply
             a, b = group * width, (group + 1) * width
             equation = equation_of(system(select(p, group), step))
             if is_varying:
-                _spoil_if_invalid(equation, len(other), len(source), len(step.u))
+                _spoil_if_invalid(equation, len(other), len(source), len(step.u), moves)
             part = apply(equation, source[:, a:b].copy(), step.u, other[:, a:b].copy())
             for i in range(rows):
                 assign(out[i][a:b], part[i])
@@ -141,9 +142,9 @@ def _by_particle(model: Model, space: ParameterSpace, equation_of: Kernel, apply
     return run
 
 
-def _spoil_if_invalid(equation: Equation, rows: int, d: int, k: int) -> None:
+def _spoil_if_invalid(equation: Equation, rows: int, d: int, k: int, moves: bool) -> None:
     """Make an equation that describes no law give NaN, so that its particles are dropped."""
-    fault = fault_of(equation, rows, d, k)
+    fault = fault_of(equation, rows, d, k, moves)
     if fault == MISSHAPEN:
         raise ValueError("matrices(p, step) must have the same shapes at every step.")
     for i in range(rows if fault else 0):

@@ -65,7 +65,9 @@ def _of_varying(system: Kernel, p: Params, n_covariates: int | None) -> Needs:
             return trials[-1].needs
     if not trials:
         # With too few covariates the function fails, and only with enough shows its own fault.
-        cause = next((e for e in errors if not isinstance(e, IndexError)), errors[-1])
+        cause, *others = [e for e in errors if not isinstance(e, IndexError)] or errors[-1:]
+        if isinstance(cause, ModelError) and all(e.args == cause.args for e in others):
+            raise cause
         raise ModelError(
             f"matrices(p, step) works with no number of covariates up to {_MOST_COVARIATES}. Give "
             f"n_covariates to see what fails with that many. One trial gave: {cause}"
