@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from every_method import METHODS, numbers
 from numpy.testing import assert_allclose
+from toy_models import Decay
 
 import thetastream as ts
 from thetastream.streaming.checkpoint.archive import VERSION, read
@@ -87,7 +88,7 @@ def kalman_states():
 
 
 @pytest.mark.parametrize("name", kalman_states())
-@pytest.mark.parametrize("version", [1, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 3, 4, 5, 6])
 def test_a_users_vector_model_goes_on_as_an_unbroken_run(version, name):
     unbroken, n_saved = kalman_states()[name]
     unbroken.extend(Y.iloc[:90])
@@ -102,6 +103,13 @@ def test_an_old_bank_of_five_parameters_goes_on_with_its_hessian(tmp_path):
     ts.load(path).save(tmp_path / "again.npz")
     resumed = ts.load(tmp_path / "again.npz")
     resumed.extend(np.c_[1.5 * np.sin(T / 3) + np.sin(T * T), np.cos(T / 2) + np.cos(T * T)][110:])
+    assert resumed.params == pytest.approx(json.loads(path.with_suffix(".json").read_text()))
+
+
+def test_an_old_iterated_filter_goes_on_moving_its_initial_value(tmp_path):
+    path = HERE / "version_1" / "decay" / "IF2.npz"
+    ts.load(path, model=Decay()).save(tmp_path / "again.npz")
+    resumed = ts.load(tmp_path / "again.npz", model=Decay()).resume(3)
     assert resumed.params == pytest.approx(json.loads(path.with_suffix(".json").read_text()))
 
 
