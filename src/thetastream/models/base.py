@@ -8,15 +8,19 @@ from thetastream._docstrings import InitSignature, documented
 from thetastream._types import Backend, Numeric, Seed
 from thetastream.errors import ModelError
 from thetastream.models.domains import Domain
+from thetastream.models.protocols import varies
 from thetastream.models.simulated import Simulation
 from thetastream.models.simulation import simulate
 
 
-class _WithEulerStep:
+class _IfStepsVary:
     """The default of ``uneven_times``, which a subclass or an instance may simply overwrite."""
 
     def __get__(self, model: object, owner: type) -> bool:
-        return getattr(owner if model is None else model, "euler_step", None) is not None
+        holder = owner if model is None else model
+        code = getattr(getattr(holder, "matrices", None), "__code__", None)
+        reads_dt = code is not None and "dt" in code.co_names and varies(holder)
+        return reads_dt or getattr(holder, "euler_step", None) is not None
 
 
 class Model:
@@ -43,7 +47,7 @@ class Model:
         The number of covariates. None takes it from the data.
     uneven_times : bool
         True if the transition honours ``step.dt``, so that ``times`` may be unevenly spaced.
-        An ``euler_step`` implies it.
+        An ``euler_step`` implies it, and so does a ``matrices(p, step)`` that names ``dt``.
     euler_step : float or None
         The longest time that one call of ``sample_transition`` may cover. The time between two
         observations is cut into the fewest equal sub-steps that respect it.
@@ -83,7 +87,7 @@ class Model:
     constants: Mapping[str, Numeric] = {}
     observation_size: int | None = None
     n_covariates: int | None = None
-    uneven_times: bool = cast(bool, _WithEulerStep())
+    uneven_times: bool = cast(bool, _IfStepsVary())
     euler_step: float | None = None
     state_names: Sequence[str] = ()
     accumulators: tuple[str | int, ...] = ()

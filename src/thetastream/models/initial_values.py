@@ -40,10 +40,11 @@ def only_set_first_state(
                 return True
         return False
 
-    first = chart.together(np.array([matters(i, _FIRST, cases[:1]) for i in chart.rows], bool))
+    rows = chart.rows.tolist()
+    first = chart.together(np.array([matters(i, _FIRST, cases[:1]) for i in rows], dtype=np.bool_))
     later = [
         not is_first or name in read or matters(row, _LATER, cases)
-        for is_first, name, row in zip(first, chart.names, chart.rows)
+        for is_first, name, row in zip(first, chart.names, rows)
     ]
     return ~chart.together(np.array(later, bool))
 

@@ -358,7 +358,7 @@ def test_a_subclass_needs_only_its_matrices():
     c = case("ou", 60)
 
     class Process(ts.Model):
-        parameters, uneven_times, matrices = c.model.parameters, True, staticmethod(ou)
+        parameters, matrices = c.model.parameters, staticmethod(ou)
 
     result = ts.fit(Process(), c.y, times=c.times)
     assert_allclose(result.loglik, exact(c, result.params).loglik, **CLOSE)

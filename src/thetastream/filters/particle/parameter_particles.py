@@ -184,9 +184,10 @@ def _check_unpooled(space: ParameterSpace, theta: Array, trial: Probe, names: se
             arguments = (*given[name], p, trial.step, *[rng] * name.startswith("sample"))
             results.append(trial.call(name, *arguments)[..., 0])
             states.append(rng.bit_generator.state)
-        slack = 1e-10 * np.abs(results[0][np.isfinite(results[0])]).max(initial=0.0)
+        alone, amid = results
+        slack = 1e-10 * np.abs(alone[np.isfinite(alone)]).max(initial=0.0)
         # Draws can be compared only if both calls took the same random numbers.
-        if states[0] == states[1] and not np.allclose(*results, 1e-8, slack, equal_nan=True):
+        if states[0] == states[1] and not np.allclose(alone, amid, 1e-8, slack, equal_nan=True):
             raise ModelError(
                 f"{space.owner}.{name} mixes the parameters of different particles. In this method "
                 "a vector is (k, n), so reduce it along axis 0, as in p.b.sum(axis=0)."
