@@ -80,8 +80,8 @@ def accuracy() -> None:
             model, panel = simulated(n_units, n_rows, seed)
             top = ts.fit(model, panel, specific=["sigma_y"]).loglik
             for guided, found in losses.items():
-                if2 = ts.estimators.IF2(model, specific=["sigma_y"], guided=guided, seed=seed)
-                params = if2.fit(panel).params
+                options = {"guided": guided, "n_evaluations": 0, "seed": seed}
+                params = ts.estimators.IF2(model, specific=["sigma_y"], **options).fit(panel).params
                 found.append(f"{top - ts.filters.Kalman(model, params).run(panel).loglik:.2f}")
         rows.append([f"{n_units} of {n_rows} rows", *map(", ".join, losses.values())])
     print_table(["Units", "With the model's proposal", "`guided=False`"], rows)

@@ -13,7 +13,7 @@ The estimate is a mean of the later iterates, weighted by the cube of their pass
 log-likelihood.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,8 @@ class IF2(IteratedFilter):
         backend: Backend = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
+        if isinstance(initial_values, Iterator):  # each kind of unit reads them again
+            initial_values = list(initial_values)
         own_start, own_fixed = of_some_unit(check_is_model(model), start, fixed)
         super().__init__(
             model,
@@ -143,7 +145,7 @@ class IF2(IteratedFilter):
         """The estimate so far; before the first pass, the start, or NaN if there is none yet."""
         if not self._has_panel():
             return super().params
-        thetas = self._panel.thetas_at(self._panel.estimate(self._current().state))
+        thetas = self._panel.thetas_at(self._averaged(self._current().state))
         return dict(self._panel.start.described(thetas)["params"])
 
     @documented()

@@ -51,8 +51,9 @@ if TYPE_CHECKING:
 # Real parameters' units are measured before these passes, with this many particles. A shared one's
 # is measured on some of the units.
 _MEASURED, _UNIT_PARTICLES, _MEASURED_UNITS = (1, 4, 12), 200, 5
-# A specific parameter's further cooling: its rate, and its end times the root of the units' number.
-_RATE, _END = 0.5, 3.0
+# The end of a specific parameter's further cooling is the lesser of the first, and the second over
+# the root of the number of units.
+_COOLED, _COOLED_MANY = 0.6, 3.0
 
 
 class PanelState(NamedTuple):
@@ -60,7 +61,7 @@ class PanelState(NamedTuple):
 
     sizes: Array  # the standard deviations of a step of the first pass
     iterates: Array  # (passes + 1, p), from the start on
-    logliks: Array  # (passes + 1, units), of the perturbed filters
+    logliks: Array  # of the perturbed filters, summed over the units
     z: Array  # (p, n), equally weighted
     scalars: Record  # of each unit's latest swarm
 
@@ -103,6 +104,7 @@ class PanelPasses:
         for own in start.own:
             self.places.append(np.where(own, self.size + own.cumsum(), (~own).cumsum()) - 1)
             self.size += int(own.sum())
+        self._least_cooling = min(_COOLED, _COOLED_MANY / math.sqrt(max(sum(self.counts > 0), 1)))
         self._check_memory(owner._count(1))
 
     def init(self) -> PanelState:
@@ -112,8 +114,8 @@ class PanelPasses:
             z[places] = self.start.units[i].chart.to_unconstrained(self.thetas[i])
             sizes[places] = np.sqrt(np.diag(kind.setup.cov))
         blank = self.kinds[0].walk.swarm(self.kinds[0].setup.state, 1).scalars
-        logliks = np.full((1, len(self.kinds)), np.nan)
-        return PanelState(sizes, z[None], logliks, z[:, None].copy(), blank.repeat(len(self.kinds)))
+        scalars = blank.repeat(len(self.kinds))
+        return PanelState(sizes, z[None], np.full(1, np.nan), z[:, None].copy(), scalars)
 
     def advance(self, state: PanelState, number: int, sweep: Sweep, rng: Rng) -> PanelState:
         """Return the state after pass ``number``."""
@@ -135,7 +137,7 @@ class PanelPasses:
             totals[places] += work.mean_total
             met[places] += self.counts[i]
         iterate = np.where(met > 0, totals / met.clip(1.0), state.iterates[-1])
-        logliks = np.vstack([state.logliks, scalars["loglik"]])
+        logliks = np.append(state.logliks, scalars["loglik"].sum())
         return PanelState(sizes, np.vstack([state.iterates, iterate]), logliks, z, scalars)
 
     def _scattered(
@@ -165,7 +167,7 @@ class PanelPasses:
         """
         if self.owner._cooling is not None:
             return 1.0
-        return min(1.0, max(number**-_RATE, _END / math.sqrt(np.count_nonzero(self.counts))))
+        return max(1.0 / math.sqrt(number), self._least_cooling)
 
     def _default_sizes(self, state: PanelState) -> Array:
         """Return the sizes, with the defaults in the units that they have at the latest iterate.
@@ -221,21 +223,10 @@ class PanelPasses:
         parts = zip(self.start.units, self.places, self.thetas)
         return np.array([unit.chart.from_unconstrained(z[at], theta) for unit, at, theta in parts])
 
-    def estimate(self, state: PanelState) -> Array:
-        """Return the mean of the later iterates. A unit's own are weighted by its own fit."""
-        owner = self.owner
-        count = max(1, math.ceil(owner._average * (len(state.iterates) - 1)))
-        iterates, logliks = state.iterates[-count:], state.logliks[-count:]
-        z: Array = np.average(iterates, 0, owner._pass_weights(logliks.sum(axis=1)))
-        for places, own, fits in zip(self.places, self.start.own, logliks.T):
-            mine = places[own]
-            z[mine] = np.average(iterates[:, mine], 0, owner._pass_weights(fits))
-        return z
-
     def result(self, current: PassState, sweep: Sweep) -> IteratedPanelEstimate:
         """Return the estimate, with its log-likelihood from unperturbed filters."""
         state, start = current.state, self.start
-        z, steps = self.estimate(state), np.arange(current.n_passes + 1)
+        z, steps = self.owner._averaged(state), np.arange(current.n_passes + 1)
         if self.size and np.array_equal(z, state.iterates[0]):
             raise NotEnoughDataError("IF2 has made no update. Use a larger perturbation.")
         fields = start.described(self.thetas_at(z))
@@ -268,7 +259,7 @@ class PanelPasses:
             last=start.described(self.thetas_at(state.iterates[-1]))["params"],
             swarm=swarm,
             weights=np.full(state.z.shape[1], 1.0 / state.z.shape[1]),
-            perturbed_loglik=state.logliks.sum(axis=1),
+            perturbed_loglik=state.logliks.copy(),
             perturbation=np.array(list(start.gathered(sizes).values())),
             n_iterations=current.n_passes,
         )

@@ -87,6 +87,15 @@ class DirectPanelEstimate(PanelEstimate):
 
     step_name = "iteration"
 
+    @documented(plots.trace)
+    def plot(
+        self, names: Names = None, *, truth: Truth = None, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Plot the shared parameters along the search, with their intervals."""
+        if not self.trace:
+            raise ValueError("The units share no parameter, so there is no search to plot.")
+        return plots.trace(self, names, truth=truth, level=level, ax=ax)
+
     @functools.cached_property
     def cov(self) -> Array:
         """The covariance of all the free parameters, in the order of ``stderr``.
