@@ -1,4 +1,4 @@
-"""A panel of 882 people, each of whom reported his sexual contacts in four half-years.
+"""A panel of 882 people, with the number of their sexual contacts in four half-years.
 
 The data are those of Vittinghoff et al. (1999), and the model is that of Romero-Severson et al.
 (2015). They are not shipped. Give the folder that holds ``contacts.csv`` as an argument or in
@@ -84,14 +84,13 @@ def read_panel(model, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", default=os.environ.get("THETASTREAM_REFERENCE_DATA"))
-    parser.add_argument("--filters", type=int, default=2)
     parser.add_argument("--fit", action="store_true")
     options = parser.parse_args()
     model = Contacts()
     panel = read_panel(model, options.folder)
 
     print(panel)
-    for seed in range(options.filters):
+    for seed in range(2):
         result = ts.filters.Bootstrap(model, PUBLISHED, n_particles=2000, seed=seed).run(panel)
         print(f"Filter {seed}: log-likelihood {result.loglik:.1f}")
     worst = min(panel.units, key=lambda person: result.units[person].loglik)

@@ -1,6 +1,9 @@
 """A filter's likelihood of a panel is the product of its independent units'."""
 
+import os
+import runpy
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -104,3 +107,15 @@ def test_the_whole_panel_decides_the_back_end_and_is_linked_once(monkeypatch):
     assert (alone.backend, result.backend) == ("numpy", "numba")
     assert result.loglik == pytest.approx(100 * alone.loglik)
     assert len(calls) <= 2
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::thetastream.errors.ParticleWarning")
+def test_the_contacts_panel_has_its_published_likelihood():
+    if not (folder := os.environ.get("THETASTREAM_REFERENCE_DATA")):
+        pytest.skip("THETASTREAM_REFERENCE_DATA does not name a folder of reference series")
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/contacts.py"))
+    model = example["Contacts"]()
+    swarm = ts.filters.Bootstrap(model, example["PUBLISHED"], n_particles=2000, seed=0)
+    # Ten such filters in pomp gave a mean of -9558.1, and a standard deviation of 2.4.
+    assert swarm.run(example["read_panel"](model, folder)).loglik == pytest.approx(-9558.1, abs=7.2)

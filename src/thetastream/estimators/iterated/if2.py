@@ -169,7 +169,7 @@ class IF2(IteratedFilter):
             raise ValueError("tune is for one series, and not for a Panel. Leave it out.")
         start = PanelStart(self.model, units.labels, *self._sharing)
         self._panel = PanelPasses(self, start, units, self._walk_from)
-        self._space = start.space
+        self._space, self.n_iterations = start.space, self.n_iterations if start.free else 1
         return self._panel.data.series[self._panel.typical]
 
     def _walk_from(self, start: Start) -> RandomWalk:
