@@ -79,7 +79,7 @@ def test_refusals():
     for name, options, message in [
         ("rho", {}, "Did you mean"),
         ("phi", {"fixed": {"phi": 0.5}}, "is fixed"),
-        ("phi", {"values": np.linspace(0, 2, 9)}, "open interval"),
+        ("phi", {"values": np.linspace(0, 2, 9)}, r"interval \(-1, 1\)"),
     ]:
         with pytest.raises(ParameterError, match=message):
             ts.profile(AR1, Y, name, **options)

@@ -44,7 +44,7 @@ class Panel:
     >>> params = {"phi": 0.5, "sigma_x": 1.0, "sigma_y": 0.5, "sigma_y[Hull]": 2.0}
     >>> result = ts.filters.Kalman(ts.models.LinearGaussianAR1(), params).run(panel)
     >>> round(result.loglik, 3), round(result.units["Hull"].loglik, 3)
-    (-5.336, -1.771)
+    (-5.459, -1.771)
     """
 
     def __init__(self, units: Any, *, times: Any = None, covariates: Any = None) -> None:

@@ -255,11 +255,14 @@ def require(model: object, capability: type, user: str, otherwise: str = "") -> 
             ) from None
 
 
-def function(model: object, name: str, default: Kernel | None = None) -> Kernel:
+def function(
+    model: object, name: str, default: Kernel | None = None, *, narrow: bool = True
+) -> Kernel:
     """Return one of a model's functions for a kernel to call, or ``default`` if it has none.
 
     The samplers come with the model's sub-steps and resets built in. The transition density and
-    the proposal of a model with uneven times are not called at ``dt = 0``.
+    the proposal of a model with uneven times are not called at ``dt = 0``. Unless ``narrow`` is
+    False, the function picks its own row of the covariates that come from a table.
     """
     found: Kernel | None = _usable(model, name) or default
     if found is None:
@@ -269,4 +272,4 @@ def function(model: object, name: str, default: Kernel | None = None) -> Kernel:
             f"{type(model).__name__} has matrices(p, step), and this method needs matrices that "
             "are the same at every step."
         )
-    return whole_way(model, name, found)
+    return whole_way(model, name, found, narrow)

@@ -121,12 +121,13 @@ def before_lead(step: Step, lead_time: float) -> Step:
     return with_row(step.u, Step(step.t, step.dt, step.u, step.time - lead_time), 1)
 
 
-def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
+def whole_way(model: Any, name: str, own: Kernel, narrow: bool = True) -> Kernel:
     """Return a model's function as it goes on to the observation, however far off that is."""
+    direct = narrowed(model, name, own) if narrow else own
     if name in ("log_transition", "propose") and getattr(model, "uneven_times", False):
-        return _allowing_no_time(model, name, narrowed(model, name, own))
+        return _allowing_no_time(model, name, direct)
     if name not in ("sample_initial", "sample_transition"):
-        return narrowed(model, name, own)
+        return direct
     plan = stepping(model)
     if name == "sample_transition" and (plan.longest < math.inf or plan.accumulators):
         cross = _crossing(own, plan)
@@ -143,7 +144,7 @@ def whole_way(model: Any, name: str, own: Kernel) -> Kernel:
             return cross(x, p, step, lead_time, rng)
 
         return sample_initial
-    return narrowed(model, name, own)
+    return direct
 
 
 def start_and_lead(model: Any) -> tuple[Kernel, Kernel] | None:

@@ -202,8 +202,8 @@ def test_one_stuck_straggler_does_not_end_the_moves_of_the_rest():
     rng = np.random.default_rng(0)
     first = np.append(1e3, rng.standard_normal(399))[None]
     target = SimpleNamespace(
-        constrained=lambda z: z,
-        log_prior=lambda theta: 0.0 * theta[0],
+        prior=SimpleNamespace(constrained=lambda z: z),
+        log_prior=lambda z, theta: 0.0 * theta[0],
         filters=lambda theta, like, size: -0.5 * theta[0] ** 2,
         loglik=lambda filters: filters,
     )

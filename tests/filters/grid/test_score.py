@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 from user_models import COUNTS, Counts
 
 import thetastream as ts
+from thetastream.filters.grid.moves import MoveTable
 from thetastream.filters.grid.score import GridScorer
 from thetastream.filters.score import Refusal
+from thetastream.models.parameters import ParameterSpace
 from thetastream.models.step import Step
 from thetastream.streaming.reader import read
 
@@ -126,6 +128,12 @@ def test_a_transition_that_varies(name):
     assert_score_is(
         scorer_of(driven(MEANS[name]), y, theta, times=TIMES, covariates=U), theta, loglik
     )
+
+
+def test_covariates_that_a_helper_does_not_read_make_no_kinds_of_move():
+    model = driven(MEANS["gaps"])
+    data, p = read(model, U[:, 0], TIMES, U), ParameterSpace(model).named(np.full(3, 0.5))
+    assert MoveTable(model, data, 0, p, np.zeros(2)).n_kinds == len(set(np.diff(TIMES)))
 
 
 def test_a_transition_that_reads_more_of_some_steps_is_refused():

@@ -34,7 +34,8 @@ class MoveTable:
     """
 
     def __init__(self, model: Model, data: Batch, first: int, p: Params, x: Array) -> None:
-        self._density = function(model, "log_transition")
+        # Picking a table's row would look like a read of ``u``, so the steps come with it picked.
+        self._density = function(model, "log_transition", narrow=False)
         step_at = steps_of(model, data._replace(covariates=data.departures))
         rows = np.arange(first + 1, data.size)
         self.shortest = step_at(1 + int(np.argmin(step_at(np.s_[1:]).dt)))

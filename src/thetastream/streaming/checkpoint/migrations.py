@@ -99,6 +99,14 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
     if version < 5:
         _to_version_5(contents)
         _keep_plain_em(kind, arguments, contents)
+    if version < 6 and _constructor_of(kind) == "IF2":
+        arguments["specific"] = ()
+
+
+def _constructor_of(kind: type) -> str | None:
+    """Name the class whose constructor ``kind`` has, unless that is a user's own."""
+    owner = next(base for base in kind.__mro__ if "__init__" in vars(base))
+    return owner.__name__ if is_ours(owner) else None
 
 
 def _state_holder(contents: Stored) -> Stored:
