@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.stats
 from exact_fits import ar1_loglik
 from numpy.testing import assert_allclose
 from user_models import COUNTS, Counts
@@ -140,6 +141,39 @@ def test_a_transition_that_reads_more_of_some_steps_is_refused():
     model = driven(lambda step: step.u[0] if step.dt > 2.0 else 0.0)
     scorer = scorer_of(model, U[::-1, 0], [0.7, 0.8, 0.5], times=TIMES, covariates=U)
     assert isinstance(scorer.score(np.array([[0.7, 0.8, 0.5]])), Refusal)
+
+
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_vectors_in_the_moves_and_in_the_observations(compiled):
+    class Regression(ts.Model):
+        parameters = {"a": ts.Stationary(1), "b": ts.Real(size=2), "w": ts.Positive(size=2)}
+        sample_initial = staticmethod(lambda n, p, step, rng: rng.standard_normal(n))
+        log_initial = staticmethod(lambda x, p, step: NORMAL(x, 0.0, 1.0))
+
+        @staticmethod
+        def sample_transition(x, p, step, rng):
+            return rng.normal(p.a[0] * x, p.w[0])
+
+        @staticmethod
+        def log_transition(x_next, x, p, step):
+            return NORMAL(x_next, p.a[0] * x, p.w[0])
+
+        @staticmethod
+        def log_observation(y, x, p, step):
+            return NORMAL(y, x + p.b[0] * step.u[0] + p.b[1] * step.u[1], p.w[1])
+
+    y, theta = 1.5 * U[::-1, 0], [0.7, 0.3, -0.4, 0.8, 1.1]
+
+    def loglik(a, b0, b1, w0, w1):
+        powers = np.tril(a ** np.abs(np.subtract.outer(*2 * [np.arange(len(y))])))
+        root = powers * np.r_[1.0, np.full(len(y) - 1, w0)]
+        cov = root @ root.T + w1**2 * np.eye(len(y))
+        return scipy.stats.multivariate_normal(U @ [b0, b1], cov).logpdf(y)
+
+    scorer = scorer_of(Regression(), y, theta, covariates=U)
+    if compiled:
+        scorer.compile(np.array(theta))
+    assert_score_is(scorer, theta, loglik)
 
 
 def by_element(y, x, p, step):

@@ -67,7 +67,7 @@ class ObservationTable:
             p, nodes[:: len(nodes) // 3].copy(), self._blocks[-1:], _BLOCK
         )
         for part, y, step in self._blocks:
-            rows, names = self._rows[part], set(self._space.names)
+            rows, names = self._rows[part], set(self._space.declared)
             if self._compiled is not None:
                 values = self._compiled(theta, self._space.constants, nodes, self._series, rows)
             elif by_column:

@@ -192,7 +192,9 @@ class GridScorer(Scorer):
     def _change(self, centre: _Pass, nodes: Array, theta: Array, other: Array) -> float:
         """Take step 3 for one displacement. A table that reads nothing displaced is passed over."""
         (logs, _, laws), p = centre, self._space.named(other)
-        displaced = {name for name, a, b in zip(self._space.names, theta, other) if a != b}
+        moved = {name for name, a, b in zip(self._space.names, theta, other) if a != b}
+        # A function reads a vector whole, by its declared name.
+        displaced = {name for name, own in self._space.elements.items() if moved.intersection(own)}
         known, start = self._opening(nodes, p)
         total = known - logs.known + _mean(laws.smoothed[0, 0], start - logs.start)
         if displaced & logs.in_moves:
