@@ -142,3 +142,15 @@ def test_no_observations_leave_their_noise_alone(numerical):
     with np.errstate(all="ignore"):
         best = maximize(paths.flat, np.array([0.1, 1.0, 3.0]), paths.space.constraints())
     assert_allclose(best[2], 3.0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [1e-2, 1e-3, 1e-4])
+def test_numerical_maximiser_climbs_a_steep_wall(factor):
+    model = CLOSED[2]
+    paths = Paths(model, 0, 1.0)
+    constraints = paths.space.constraints()
+    with np.errstate(all="ignore"):
+        best = maximizer(model, paths.layout)(paths.flat, paths.point(), constraints)
+        start = best * [1.0, 1.0, factor]
+        found = maximizer(model, paths.layout, numerical=True)(paths.flat, start, constraints)
+    assert_allclose(found, best, rtol=1e-5)

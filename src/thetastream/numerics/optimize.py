@@ -14,6 +14,10 @@ short_loops(__name__)
 _BEND = 1e-8
 _CONVERGED = 1e-13
 _FIRST_DIFFERENCE = 1e-4
+_LARGEST = 100.0  # a larger objective is scaled down to this, or rounding would hide its curvature
+# The share of the gain that the slope promises which a step must bring (Armijo's rule). From a
+# steep wall, a step that only had to rise could land on any plateau beyond the maximum.
+_SUFFICIENT = 0.1
 
 
 def newton_maximizer(objective: Kernel) -> Kernel:
@@ -32,14 +36,14 @@ def newton_maximizer(objective: Kernel) -> Kernel:
 
     def differentiate(z: Array, context: object, centre: float, h: Array) -> tuple[Array, Array]:
         # Gradient and negative Hessian in units of h, which is adapted on the way.
-        k = len(z)
+        k, unit = len(z), _unit(centre)
         gradient, curvature = np.zeros((k, 1)), np.zeros((k, k))
         for i in range(k):
             for attempt in range(12):
                 up = shifted(z, context, i, h[i], i, 0.0)
                 down = shifted(z, context, i, -h[i], i, 0.0)
                 bend = 2.0 * centre - up - down
-                size = abs(bend) + (up - down) ** 2
+                size = abs(bend) / unit + ((up - down) / unit) ** 2
                 if 0.01 * _BEND < size < 100.0 * _BEND or attempt == 11:
                     break
                 h[i] *= min(np.sqrt(_BEND / size), 100.0) if size < 1.0 else 0.001
@@ -62,12 +66,12 @@ def newton_maximizer(objective: Kernel) -> Kernel:
         value = objective(z, context)
         damping = 0.0
         for _ in range(200 if np.isfinite(value) else 0):
+            gain, unit = 0.0, _unit(value)
             gradient, curvature = differentiate(z, context, value, h)
-            gain = 0.0
             for _attempt in range(30):
                 damped = curvature.copy()
                 for i in range(k):
-                    damped[i, i] += (damping + 1e-9) * _BEND
+                    damped[i, i] += (damping + 1e-9) * _BEND * unit
                 move = cholesky_solve(cholesky(damped), gradient)
                 point, gain = z.copy(), 0.0
                 for i in range(k):
@@ -75,12 +79,17 @@ def newton_maximizer(objective: Kernel) -> Kernel:
                     gain += move[i, 0] * gradient[i, 0]
                 trial = objective(point, context) if np.isfinite(gain) else -np.inf
                 # A last step is too small for the objective to confirm; the gradient is trusted.
-                if trial > value or (gain < _CONVERGED and trial > value - _CONVERGED):
+                is_last = gain < _CONVERGED * unit and trial > value - _CONVERGED * unit
+                if trial > value + _SUFFICIENT * gain or is_last:
                     assign(z, point)
                     value, damping = trial, 0.1 * damping
                     break
                 gain, damping = 0.0, max(4.0 * damping, 0.01)
-            if gain < _CONVERGED:
+            if gain < _CONVERGED * unit:
                 break
 
     return maximize
+
+
+def _unit(value: float) -> float:
+    return max(1.0, abs(value) / _LARGEST)
