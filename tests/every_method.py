@@ -94,18 +94,22 @@ class Method:
         """Whether it weighs each observation as it comes, and not a block of them later."""
         return not any(self.takes(name) for name in ("block_length", "max_lag"))
 
-    def build(self, backend="numpy", model=None, values=AR1, **options):
+    def small(self, n_state_particles=30):
+        """Return its options for a short run."""
         small = {name: value for name, value in SMALL.items() if self.takes(name)}
         if self.kind is ts.estimators.PMMH:
             small["n_iterations"] = 8
         elif not hasattr(self.kind, "resume"):
             small.pop("n_iterations", None)
         if self.takes("n_state_particles") and self.uses_particles:
-            small["n_state_particles"] = 30
+            small["n_state_particles"] = n_state_particles
+        return {**small, **self.options}
+
+    def build(self, backend="numpy", model=None, values=AR1, **options):
         if self.takes("prior") and values is not None:
             held = options.get("fixed") or {}
             values = {n: _prior(n, v) for n, v in values.items() if n not in held}
-        options = {**small, **self.options, "backend": backend, **options}
+        options = {**self.small(), "backend": backend, **options}
         return self.kind(model or Shared(), values, **options)
 
     def result(self, y, backend="numpy", times=None, covariates=None, **options):

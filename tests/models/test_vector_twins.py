@@ -6,7 +6,7 @@ import inspect
 import numpy as np
 import pytest
 from dense import AR1
-from every_method import METHODS, SMALL, numbers, run, series
+from every_method import METHODS, numbers, run, series
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -60,19 +60,12 @@ def summary(result):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [m for m in METHODS if str(m) != "Storvik"], ids=str)
 def test_every_method(method):
-    small = {name: value for name, value in SMALL.items() if method.takes(name)}
-    if method.kind is ts.estimators.PMMH:
-        small["n_iterations"] = 8
-    elif not hasattr(method.kind, "resume"):
-        small.pop("n_iterations", None)
-    if method.takes("n_state_particles") and method.uses_particles:
-        small["n_state_particles"] = 30
     values = AR1
     if method.takes("prior"):
         values = {name: stats.uniform(0.8 * value, 0.3 * value) for name, value in AR1.items()}
 
     def compute(model, named):
-        built = method.kind(model, named(values), backend="numpy", **small, **method.options)
+        built = method.kind(model, named(values), backend="numpy", **method.small())
         return summary(run(built, series(80)))
 
     assert_twins_agree(compute, EVERYTHING)

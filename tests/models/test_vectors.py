@@ -5,7 +5,7 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from every_method import SMALL, assert_same, each, numbers, run
+from every_method import assert_same, each, numbers, run
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from vector_models import (
@@ -108,18 +108,12 @@ def test_running_errors_are_those_of_the_elements():
 
 
 def build(method, backend, **options):
-    small = {name: value for name, value in SMALL.items() if method.takes(name)}
-    small |= {"n_iterations": 8} if method.kind is ts.estimators.PMMH else {}
-    if not hasattr(method.kind, "resume"):
-        small.pop("n_iterations", None)
-    if method.takes("n_state_particles") and method.uses_particles:
-        small["n_state_particles"] = 10
     is_sampled = method.uses_particles and (method.takes("prior") or method.takes("perturbation"))
     model, values = (
         Inputs() if is_sampled else inputs_model(),
         PRIOR if method.takes("prior") else TRUTH,
     )
-    return method.kind(model, values, backend=backend, **small, **method.options, **options)
+    return method.kind(model, values, backend=backend, **method.small(10), **options)
 
 
 def suits(method):
