@@ -3,6 +3,7 @@
 import datetime
 import functools
 import sys
+import traceback
 import types
 import warnings
 from pathlib import Path
@@ -193,7 +194,10 @@ def called_during(work, model):
     called = set()
 
     def note(frame, event, argument):
-        if frame.f_code.co_name == "spied":
+        if frame.f_code.co_name != "spied":
+            return
+        # A call that only finds the state's shape brings none of its numbers into the run.
+        if all(outer.f_code.co_name != "state_shape" for outer, _ in traceback.walk_stack(frame)):
             called.add(names.get(id(frame.f_locals["times"])))
 
     before = sys.getprofile()
