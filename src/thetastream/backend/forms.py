@@ -58,6 +58,7 @@ class CallableKernel:
 
 FORMS: dict[Kernel, LoopForm | RankedForm | ElementwiseForm | NativeForm] = {}
 SHORT_LOOPS: set[str] = set()
+HOT_LOOPS: set[Kernel] = set()
 
 
 def short_loops(module: str) -> None:
@@ -66,6 +67,15 @@ def short_loops(module: str) -> None:
     They are then not vectorised, which would take long to compile and gain nothing.
     """
     SHORT_LOOPS.add(module)
+
+
+def hot_loop(function: F) -> F:
+    """Declare a loop whose calls cost more than their work, so that they may always be inlined.
+
+    In a large kernel the large functions otherwise stay apart, which saves compile time.
+    """
+    HOT_LOOPS.add(function)
+    return function
 
 
 def loop_form(original: Kernel, *, reorder: bool = False, no_nan: bool = False) -> Callable[[F], F]:

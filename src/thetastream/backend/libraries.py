@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 from numba.core import codegen
 
 # In instructions. LLVM optimises a function again in each caller that takes it in, so in a large
-# kernel the large functions stay apart.
+# kernel the large functions stay apart, but for those that a ``hot_loop`` calls.
 _LARGE_KERNEL, _LARGE_FUNCTION = 18_000, 300
 
 # A function's environment holds its Python constants, for print and for raising exceptions.
@@ -28,6 +28,7 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     def __init__(self, generator: Any, name: str) -> None:
         super().__init__(generator, name)
         self.sizes: dict[str, int] = {}
+        self.is_hot = False
 
     def _optimize_functions(self, module: Any) -> None:
         # Just enough for Numba's pruning to see which reference counts cancel.
@@ -89,6 +90,9 @@ class EntryLibrary(_Library):
     """The function that Python calls, with all that it needs."""
 
     def finalize(self) -> None:
+        loops = [library for library in _callees(self) if getattr(library, "is_hot", False)]
+        inner = [library for loop in loops for library in _callees(loop)]
+        self._inner = {name for library in inner for name in getattr(library, "sizes", ())}
         self._link_callees()
         super().finalize()
 
@@ -100,7 +104,8 @@ class EntryLibrary(_Library):
                 function.linkage = llvm.Linkage.internal
         if sum(self.sizes.values()) > _LARGE_KERNEL:
             for function in self._final_module.functions:
-                if self.sizes.get(function.name, 0) > _LARGE_FUNCTION:
+                is_large = self.sizes.get(function.name, 0) > _LARGE_FUNCTION
+                if is_large and function.name not in self._inner:
                     function.add_function_attribute("noinline")
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)

@@ -26,6 +26,7 @@ from thetastream.backend.bytecode import Names, code_digest, digest, line_of, ou
 from thetastream.backend.diagnosis import SourceError, at_line
 from thetastream.backend.forms import (
     FORMS,
+    HOT_LOOPS,
     SHORT_LOOPS,
     CallableKernel,
     ElementwiseForm,
@@ -210,16 +211,17 @@ class Linker:
         self.open.pop()
 
         keys = [{name: item.key for name, item in part.items()} for part in (found, cells)]
-        short = function.__module__ in SHORT_LOOPS
+        short, hot = function.__module__ in SHORT_LOOPS, function in HOT_LOOPS
         # What a user has compiled has Numba's meaning on either back end.
         is_users = not ours and not was_jitted
-        key = digest(code_digest(code), keys, defaults.key, freedoms, inline, short, is_users)
+        key = digest(code_digest(code), keys, defaults.key, freedoms, inline, short, hot, is_users)
         if function in self.users:
             self.users[function] = key
 
         def build() -> Any:
             scope = {name: item.value for name, item in found.items()}
-            scope.update(__builtins__=builtins, __name__=__name__, __short_loops__=short)
+            scope.update(__builtins__=builtins, __name__=__name__)
+            scope.update(__short_loops__=short, __hot_loop__=hot)
             closure = tuple(CellType(item.value) for item in cells.values())
             copy = FunctionType(code, scope, function.__name__, defaults.value, closure)
             # Machine code is linked by name, so two cached bodies must never share one.

@@ -92,7 +92,9 @@ class Lower(lowering.Lower):  # type: ignore[misc]
     def setup_function(self, fndesc: Any) -> None:
         super().setup_function(fndesc)
         self.builder.__class__ = _Builder
-        self.builder.short_loops = self.func_ir.func_id.func.__globals__.get("__short_loops__")
+        scope = self.func_ir.func_id.func.__globals__
+        self.builder.short_loops = scope.get("__short_loops__")
+        self.library.is_hot = scope.get("__hot_loop__", False)
 
     def post_lower(self) -> None:
         super().post_lower()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thetastream._types import Array, Kernel, Numeric, Rng
-from thetastream.backend.forms import loop_form, short_loops
+from thetastream.backend.forms import hot_loop, loop_form, short_loops
 from thetastream.filters.kalman import diffuse, gaussian
 from thetastream.filters.kalman.filter import kalman_step, step_for
 from thetastream.filters.kalman.system import equation_of, loader, transform_of, untransformed
@@ -159,6 +159,7 @@ def ordinary_steps(
 
 
 @loop_form(ordinary_steps)
+@hot_loop
 def _ordinary_steps(
     members: Members,
     z: Numeric,
@@ -177,10 +178,8 @@ def _ordinary_step(
         equation_of(members.transition, b),
         equation_of(members.observation, b),
     )
-    belief, is_first = belief_of(members.belief, b), step.t == 0
-    term: float = _plain_step(belief, None, transition, observation, z, step, is_first, workspace)[
-        0
-    ]
+    belief, first = belief_of(members.belief, b), step.t == 0
+    term: float = _plain_step(belief, None, transition, observation, z, step, first, workspace)[0]
     return term
 
 
