@@ -99,14 +99,18 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
     if version < 5:
         _to_version_5(contents)
         _keep_plain_em(kind, arguments, contents)
-    if version < 6 and _constructor_of(kind) == "IF2":
+    if version < 6 and _is_built_as(kind, "IF2"):
         arguments["specific"] = ()
 
 
-def _constructor_of(kind: type) -> str | None:
-    """Name the class whose constructor ``kind`` has, unless that is a user's own."""
-    owner = next(base for base in kind.__mro__ if "__init__" in vars(base))
-    return owner.__name__ if is_ours(owner) else None
+def _our_bases(kind: type) -> Stored:
+    return {base.__name__: base for base in kind.__mro__ if is_ours(base)}
+
+
+def _is_built_as(kind: Any, name: str) -> bool:
+    """Tell whether ``kind`` has that class's constructor. One of its own has other arguments."""
+    ours = _our_bases(kind)
+    return name in ours and kind.__init__ is ours[name].__init__
 
 
 def _state_holder(contents: Stored) -> Stored:
@@ -116,10 +120,8 @@ def _state_holder(contents: Stored) -> Stored:
 
 
 def _to_version_2(kind: Any, arguments: Stored, contents: Stored) -> None:
-    ours = {base.__name__: base for base in kind.__mro__ if is_ours(base)}
     for name, defaults in _DEFAULTS_1.items():
-        # A subclass with a constructor of its own has other arguments.
-        if name in ours and kind.__init__ is ours[name].__init__:
+        if _is_built_as(kind, name):
             arguments.update({**defaults, **arguments})
     holder = _state_holder(contents)
     if "state" not in holder:  # the run had not begun
@@ -128,7 +130,7 @@ def _to_version_2(kind: Any, arguments: Stored, contents: Stored) -> None:
     sources = (path.removesuffix(".belief.diffuse") for path in holder["state"])
     renamed = {f"{at}.room": "workspace" for at in sources if f"{at}.solver" in holder["state"]}
     for names, fields in _FIELDS_1.items():
-        if ours.keys() & names.split():
+        if _our_bases(kind).keys() & names.split():
             renamed |= fields
     holder["state"] = {_renamed(path, renamed): array for path, array in holder["state"].items()}
 
@@ -217,11 +219,10 @@ def _to_version_5(contents: Stored) -> None:
 
 def _keep_plain_em(kind: Any, arguments: Stored, contents: Stored) -> None:
     """Keep online EM from before version 5 on its plain particle filter, with no twin."""
-    ours = {base.__name__: base for base in kind.__mro__ if is_ours(base)}
-    if "StreamingEM" in ours:
+    if "StreamingEM" in _our_bases(kind):
         contents["is_plain"] = True
-    for name in ours.keys() & {"BatchEM", "IOEM", "OnlineEM", "StreamingEM"}:
-        if kind.__init__ is ours[name].__init__:
+    for name in ("BatchEM", "IOEM", "OnlineEM", "StreamingEM"):
+        if _is_built_as(kind, name):
             arguments["check_bias"] = False
             if name != "StreamingEM":
                 arguments["debias"] = False
