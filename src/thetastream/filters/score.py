@@ -1,12 +1,17 @@
 """What a filter and a smoother over a whole series tell of its likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import Enum
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from thetastream._types import Array
-from thetastream.data.batch import Batch
+from thetastream.data.batch import Batch, clock
 from thetastream.errors import FilterError
+from thetastream.models.base import Model
+from thetastream.models.step import Step
 
 
 class Score(NamedTuple):
@@ -77,3 +82,9 @@ def failure_at(data: Batch, row: int, cause: str) -> FilterError:
     return FilterError(
         f"The likelihood cannot be evaluated at step {row}, where y = {data.y[row]}: {cause}", row
     )
+
+
+def steps_of(model: Model, data: Batch) -> Callable[[Any], Step]:
+    """Return the function that gives a row's step, or several rows' with arrays for its fields."""
+    times = clock(data.times, 0, data.size, np.nan, model.uneven_times)
+    return lambda t: Step(t, times[t, 1], data.covariates[t], times[t, 0])

@@ -1,22 +1,16 @@
 """A model's log transition density between every two nodes, for each kind of step in a series."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from thetastream._types import Array, Params
-from thetastream.data.batch import Batch, clock
+from thetastream.data.batch import Batch
 from thetastream.filters.grid.trapezoid import all_pairs
+from thetastream.filters.score import steps_of
 from thetastream.models.base import Model
 from thetastream.models.protocols import Step, function
 from thetastream.models.watching import with_reads
-
-
-def steps_of(model: Model, data: Batch) -> Callable[[Any], Step]:
-    """Return the function that gives a row's step, or several rows' with arrays for its fields."""
-    times = clock(data.times, 0, data.size, np.nan, model.uneven_times)
-    return lambda t: Step(t, times[t, 1], data.covariates[t], times[t, 0])
 
 
 class MoveTable:

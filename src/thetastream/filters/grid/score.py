@@ -22,10 +22,10 @@ from thetastream.data.batch import Batch
 from thetastream.filters.grid import placement
 from thetastream.filters.grid.fixed_nodes import EXACT, ROUGH, Span, Standard, review
 from thetastream.filters.grid.forward_backward import Chain, Smoothed, floored, layout, smooth
-from thetastream.filters.grid.moves import MoveTable, steps_of
+from thetastream.filters.grid.moves import MoveTable
 from thetastream.filters.grid.observations import ObservationTable
 from thetastream.filters.grid.trapezoid import all_pairs
-from thetastream.filters.score import Refusal, Score, Scorer
+from thetastream.filters.score import Refusal, Score, Scorer, steps_of
 from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.protocols import Step, function

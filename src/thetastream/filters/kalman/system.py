@@ -1,7 +1,5 @@
 """Fetch a linear-Gaussian model's matrices and its transform of the data, and check them."""
 
-from typing import Any
-
 import numpy as np
 
 from thetastream._types import Kernel, Numeric, Params
@@ -27,12 +25,6 @@ def transform_of(model: Model) -> Kernel:
 def untransformed(y: Numeric) -> tuple[Numeric, float]:
     """Stand in for the ``transform_observation`` of a model that has none."""
     return y, 0.0
-
-
-def steps_of(model: Model, data: Batch) -> Any:
-    """Return the steps of a whole series, as one whose fields have a row for each."""
-    time, dt = clock(data.times, 0, data.size, np.nan, model.uneven_times).T
-    return Step._make([np.arange(data.size), dt, data.covariates, time])
 
 
 def step_of(model: Model, data: Batch, t: int) -> Step:

@@ -9,10 +9,9 @@ from thetastream.data.batch import Batch
 from thetastream.errors import ModelError
 from thetastream.filters.kalman.diffuse import natural_variances
 from thetastream.filters.kalman.gains import upper_root
-from thetastream.filters.kalman.system import steps_of
+from thetastream.filters.score import steps_of
 from thetastream.models.base import Model
 from thetastream.models.matrices import Equation, Matrices
-from thetastream.models.step import Step
 from thetastream.models.tabulation.caller import Caller
 from thetastream.models.varying import checked_step, mend, system_of
 
@@ -22,7 +21,7 @@ class Tables:
 
     def __init__(self, model: Model, data: Batch) -> None:
         self.model, self.data, self._is_seen = model, data, data.observed()
-        self._steps = steps = steps_of(model, data)
+        steps = steps_of(model, data)(np.arange(data.size))
         system = system_of(model)
         self._arriving = self._departing = Caller(system, steps._replace(u=data.arrivals))
         if data.covariates.ndim == 3:
@@ -62,10 +61,9 @@ class Tables:
 
     def _refuse(self, p: Params, rows: Iterable[int]) -> None:
         """Raise the error of the first of these rows at which the matrices are invalid, if any."""
-        sizes, (_, dt, u, time) = None, self._steps
+        sizes, step_at = None, steps_of(self.model, self.data)
         for t in (0, *rows):
-            step = Step(t, dt[t], u[t], time[t])
-            sizes = checked_step(self.model, p, step, bool(self._is_seen[t]), sizes)
+            sizes = checked_step(self.model, p, step_at(t), bool(self._is_seen[t]), sizes)
 
 
 def _stacked(system: Matrices, name: str, shape: tuple[int, int], u: Array) -> Equation:
