@@ -1,5 +1,6 @@
 """Time one job with `pypomp`, in float64 with vectorised transitions. Run by peers.py."""
 
+import importlib
 import json
 import sys
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypomp
 from jax.scipy.stats import norm
+from pypomp.models.measles import model_001
 from timing import serve
 
 jax.config.update("jax_enable_x64", True)
@@ -53,12 +55,11 @@ def from_unconstrained(theta):
     return {n: jnp.tanh(v / 2) if n == "a" else jnp.exp(v) for n, v in theta.items()}
 
 
-def main():
-    job = json.loads(sys.stdin.readline())
+def textbook_model(job):
     iterates = job["task"] == "if2"
     functions = (gompertz_start, gompertz_move, gompertz_density)
     functions = functions if iterates else (volatility_start, volatility_move, volatility_density)
-    model = pypomp.Pomp(
+    return pypomp.Pomp(
         ys=pd.DataFrame({"y": job["y"]}, index=np.arange(1.0, len(job["y"]) + 1)),
         theta=pypomp.PompParameters(job["params"]),
         statenames=["x"],
@@ -68,12 +69,39 @@ def main():
         **dict(zip(("rinit", "rproc", "dmeas"), functions)),
     )
 
+
+def case_study(job):
+    """Return pypomp's own cholera or measles model, as its authors tuned it, on the job's data."""
+    is_cholera = job["case"] == "cholera"
+    module = importlib.import_module("pypomp.models.dacca") if is_cholera else model_001
+
+    def part(name):
+        return getattr(module, "_" * is_cholera + name)
+
+    return pypomp.Pomp(
+        ys=pd.DataFrame({"deaths" if is_cholera else "cases": job["y"]}, index=job["times"]),
+        theta=pypomp.PompParameters(job["params"]),
+        covars=pd.DataFrame(job["covariates"], index=job["knots"]),
+        statenames=module.statenames,
+        accumvars=module.accumvars,
+        t0=job["t0"],
+        nstep=job["n_substeps"],
+        par_trans=pypomp.ParTrans(part("to_est"), part("from_est")),
+        **{name: part(name) for name in ("rinit", "rproc", "dmeas")},
+    )
+
+
+def main():
+    job = json.loads(sys.stdin.readline())
+    model = case_study(job) if "case" in job else textbook_model(job)
+
     def run(seed):
         start = {"key": jax.random.key(seed), "theta": pypomp.PompParameters(job["params"])}
-        if not iterates:
+        if job["task"] == "filter":
             model.pfilter(job["n"], **start)
             return float(np.asarray(model.results_history[-1].logLiks).item())
-        walk = pypomp.RWSigma(dict.fromkeys(job["params"], 0.02)).geometric_cooling(0.5)
+        steps = dict.fromkeys(job["params"], 0.02) | dict.fromkeys(job.get("held", ()), 0.0)
+        walk = pypomp.RWSigma(steps, job.get("initial_values", ())).geometric_cooling(0.5)
         model.mif(job["n"], job["passes"], walk, **start)
         return {name: float(value) for name, value in model.theta[0].items()}
 

@@ -1,18 +1,18 @@
 """Time thetastream and its peers in one run: the same data, one core, float64, compiling apart.
 
 The first run installs `particles` and `pypomp` from PyPI into environments of their own.
+`--data` names the folder that the cholera and measles examples read; without it they simulate.
 """
 
 import argparse
 import contextlib
-import json
 import os
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
+import case_studies
 import numpy as np
+from peer_jobs import REQUIREMENTS, check_agreement, peer_job
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from timing import PLAIN_EM, Turns, hardware, print_table, timed, use_one_core
 
@@ -20,38 +20,9 @@ import thetastream as ts
 from thetastream.estimators import IF2, IOEM
 from thetastream.filters import Bootstrap, Kalman
 
-REQUIREMENTS = {"particles": ["particles==0.4", "numpy<2"], "pypomp": ["pypomp==1.1.*"]}
 VOLATILITY = {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
 AR1 = {"phi": 0.95, "sigma_x": 1.0, "sigma_y": 5.5}
 GOMPERTZ = {"K": 2.0, "a": 0.8, "sigma_x": 0.5, "sigma_y": 0.25}
-
-
-@contextlib.contextmanager
-def peer_job(folder, peer, task, y, params, n, **more):
-    """Give a job that a peer runs and times, in a process in its own environment."""
-    python = folder / peer / ("Scripts" if os.name == "nt" else "bin") / "python"
-    ready = folder / peer / "installed"
-    if not ready.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder / peer], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *REQUIREMENTS[peer]], check=True)
-        ready.touch()
-    command = [python, Path(__file__).with_name(f"peer_{peer}.py")]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as it:
-
-        def job(seed):
-            print(seed, file=it.stdin, flush=True)
-            return json.loads(it.stdout.readline())
-
-        work = {"task": task, "y": y.tolist(), "params": params, "n": n, **more}
-        print(json.dumps(work), file=it.stdin)
-        yield job
-
-
-def check_agreement(what, ours, theirs):
-    """Stop unless two sets of log-likelihoods have the same mean, up to Monte Carlo error."""
-    error = np.sqrt((np.var(ours, ddof=1) + np.var(theirs, ddof=1)) / len(ours))
-    if not abs(np.mean(ours) - np.mean(theirs)) <= 5 * error + 1e-9 * abs(np.mean(ours)):
-        raise SystemExit(f"{what}: log-likelihoods disagree: {ours} against {theirs}")
 
 
 def bootstrap_row(folder, n, length):
@@ -116,19 +87,31 @@ def row(work, peer, turns, steps):
     return [work, peer, *each, turns.ratio("theirs", "ours")]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--environments", type=Path, default=Path("output/peers"))
-    folder = parser.parse_args().environments
-    use_one_core()
-    warnings.simplefilter("ignore", ts.errors.ParticleWarning)
-    print(hardware(), end="\n\nBootstrap filter, ns per particle and step:\n\n")
+def textbook_models(folder):
+    print("Bootstrap filter, ns per particle and step:\n")
     header = ["N", "compiled", "NumPy", "particles", "pypomp", "compiled lead"]
     sizes = ((100, 20_000), (1000, 2000), (10_000, 500))
     rows = [bootstrap_row(folder, *size) for size in sizes]
     print_table([*header, "NumPy lead over particles"], rows)
     rows = [iterated_row(folder), smoother_row(folder), kalman_row()]
     print_table(["Work", "Peer", "ours, µs a step", "theirs", "lead"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--environments", type=Path, default=Path("output/peers"))
+    parser.add_argument("--data", default=os.environ.get("THETASTREAM_REFERENCE_DATA"))
+    parser.add_argument("--only", choices=["textbook", "cases", "compiling"])
+    options = parser.parse_args()
+    use_one_core()
+    warnings.simplefilter("ignore", ts.errors.ThetastreamWarning)
+    print(hardware(), end="\n\n")
+    if options.only in (None, "textbook"):
+        textbook_models(options.environments)
+    if options.only in (None, "cases"):
+        case_studies.running(options.environments, options.data)
+    if options.only in (None, "compiling"):
+        case_studies.compiling(options.environments, options.data)
 
 
 if __name__ == "__main__":

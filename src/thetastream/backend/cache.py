@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 Files: TypeAlias = dict[str, bytes]  # by path within a folder
 
-_MOST_ENTRIES = 1000
+_MOST_ENTRIES = 4000
 _CHECKSUM = "checksum"
 
 
@@ -79,8 +79,8 @@ def _checksum(key: str, files: Files) -> bytes:
 
 
 def _prune(base: Path) -> None:
-    folders = list(base.glob("kernel-*"))
-    if len(folders) > _MOST_ENTRIES:
-        folders.sort(key=os.path.getmtime)
+    names = [name for name in os.listdir(base) if name.startswith("kernel-")]
+    if len(names) > _MOST_ENTRIES:
+        folders = sorted((base / name for name in names), key=os.path.getmtime)
         for folder in folders[: len(folders) // 4]:
             shutil.rmtree(folder, ignore_errors=True)

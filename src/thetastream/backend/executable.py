@@ -4,12 +4,15 @@ import ctypes
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from thetastream._types import Backend, Kernel, Rng
+from thetastream._types import Backend, Indices, Kernel, Rng
 from thetastream.backend.tables import Table, describe
+
+# Gives the model's names for those of some functions that are its own.
+Naming: TypeAlias = Callable[[Iterable[Kernel]], list[str]]
 
 
 class Trial(Protocol):
@@ -32,6 +35,7 @@ class Executable:
     generators: Sequence[int] = ()  # the positions of the arguments that are lowered
     tables: Mapping[int, Any] = field(default_factory=dict)  # likewise, with what they describe
     by_address: bool = False  # whether Numba's internals are in use
+    pointers: Indices | None = None  # the table of the model's functions, if they are apart
     _latest: dict[int, Table] = field(default_factory=dict)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -52,7 +56,7 @@ class Executable:
         (compiled,) = self.function.overloads.values()  # type: ignore[attr-defined]
         lowered, tables = self._lowered(leading)
         function = functools.partial(compiled.entry_point, *lowered)
-        vars(function)["alive"] = (leading, tables)
+        vars(function)["alive"] = (self, leading, tables)
         return function
 
     def _lowered(self, arguments: Sequence[Any]) -> tuple[list[Any], list[Table]]:
@@ -69,6 +73,8 @@ class Executable:
                 table = self._latest[i] = Table(arguments[i])
             lowered[i] = table.address if self.by_address else table.flat
             tables.append(table)
+        if self.pointers is not None:
+            lowered.insert(0, self.pointers.ctypes.data)
         return lowered, tables
 
     def is_current(self) -> bool:

@@ -174,6 +174,8 @@ def _add_method(template: str, method: str, declared: str, **scope: Any) -> None
     )
     scope |= globals()
     exec(source, scope)
+    for name in scope.keys() & {"forward", "single", "broadcast", "sized", "fill"}:
+        scope[name].__qualname__ = f"{method}_{name}"  # machine code is linked by name
     _overload(method, scope["choose"])
 
 

@@ -104,7 +104,8 @@ class _Rewriter:
         keywords = dict(e.kws)
         is_draw = is_method and hasattr(np.random.Generator, name)  # its out gives its size
         output = [keywords.pop("out")] if is_numpys and not is_draw and "out" in keywords else []
-        if output and callee not in SUBSTITUTES and "where" in keywords:
+        is_ufunc = callee not in SUBSTITUTES or isinstance(callee, np.ufunc)
+        if output and is_ufunc and "where" in keywords:
             output.append(keywords.pop("where"))
         count = len(receiver) + len(e.args)
         substitute = None if origin is None else _substitute(callee, count, keywords, e.vararg)

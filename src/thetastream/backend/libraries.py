@@ -2,13 +2,18 @@
 
 Numba optimises and emits machine code for every function together with all that it calls, so a
 kernel six calls deep is built six times over. Only the entry point is ever called from Python, so
-here each function is just tidied, and the real work is done there.
+here each function is just tidied, and the real work is done there. The exceptions are built by
+themselves, as ``machine_code``: a model's functions, and the array functions that a user's call.
 """
 
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core import codegen
+from numba.core.environment import lookup_environment
+
+from thetastream.backend import machine_code
+from thetastream.backend.machine_code import MachineCode
 
 # In instructions. LLVM optimises a function again in each caller that takes it in, so in a large
 # kernel the large functions stay apart, but for those that a ``hot_loop`` calls.
@@ -28,7 +33,9 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     def __init__(self, generator: Any, name: str) -> None:
         super().__init__(generator, name)
         self.sizes: dict[str, int] = {}
-        self.is_hot = False
+        self.calls: set[Any] = set()  # through pointers
+        self.is_hot = self.is_users = False
+        self.shared: Any = None  # the description of a function that has a symbol of its own
 
     def _optimize_functions(self, module: Any) -> None:
         # Just enough for Numba's pruning to see which reference counts cancel.
@@ -44,6 +51,7 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         for library in _callees(self):
             self._reload_init.update(library._reload_init)
             self.sizes.update(getattr(library, "sizes", {}))
+            self.calls.update(getattr(library, "calls", ()))
             own_code = codegen.JITCodeLibrary._get_module_for_linking(library)
             self._final_module.link_in(own_code, preserve=True)
         self._linking_libraries.clear()
@@ -55,12 +63,23 @@ def _callees(library: Any) -> list[Any]:
 
     def visit(caller: Any) -> None:
         for callee in caller._linking_libraries if isinstance(caller, _Library) else ():
-            if callee not in order:
+            if callee not in order and not (caller.is_users and _stands_alone(callee)):
                 visit(callee)
                 order[callee] = None
 
     visit(library)
     return list(order)[::-1]
+
+
+def _stands_alone(library: Any) -> bool:
+    """Tell whether a function has machine code of its own, after building that if it can have."""
+    if (shared := getattr(library, "shared", None)) is None:
+        return False
+    if machine_code.find(shared.mangled_name) is None:
+        if any(getattr(part, "calls", ()) for part in (library, *_callees(library))):
+            return False  # only an entry point has a table of pointers
+        built(library, shared, shared.mangled_name)
+    return True
 
 
 class PartLibrary(_Library):
@@ -90,11 +109,14 @@ class EntryLibrary(_Library):
     """The function that Python calls, with all that it needs."""
 
     def finalize(self) -> None:
+        self._link_callees()
+        super().finalize()
+
+    def _link_callees(self) -> None:
         loops = [library for library in _callees(self) if getattr(library, "is_hot", False)]
         inner = [library for loop in loops for library in _callees(loop)]
         self._inner = {name for library in inner for name in getattr(library, "sizes", ())}
-        self._link_callees()
-        super().finalize()
+        super()._link_callees()
 
     def _optimize_final_module(self) -> None:
         # Private functions can be inlined and dropped, and no other cached kernel can bind to them.
@@ -109,6 +131,46 @@ class EntryLibrary(_Library):
                     function.add_function_attribute("noinline")
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
+
+
+def built(part: PartLibrary, description: Any, symbol: str) -> MachineCode:
+    """Optimise a part with all that it needs, and keep its machine code under ``symbol``."""
+    whole = EntryLibrary(part._codegen, symbol)
+    whole._final_module = module = part._final_module.clone()
+    whole._linking_libraries, whole.sizes = list(part._linking_libraries), dict(part.sizes)
+    whole.is_users = part.is_users
+    whole._link_callees()
+    module.get_function(description.mangled_name).name = symbol
+    constants = _own_environments(whole, symbol)
+    whole._optimize_final_module()
+    whole._finalize_dynamic_globals()
+    callees = machine_code.called_by(module)
+    is_portable = not (whole._dynamic_globals or whole._reload_init or part._reload_init)
+    is_portable &= all(callee.is_portable for callee in callees)
+    contents = part._codegen._tm.emit_object(module)
+    code = MachineCode(symbol, description.restype, contents, constants, callees, is_portable)
+    machine_code.keep(code)
+    return code
+
+
+def _own_environments(library: _Library, symbol: str) -> dict[str, list[Any]]:
+    """Rename the environments that are in use after ``symbol``, and return their constants."""
+
+    def variables() -> list[Any]:
+        found = library._final_module.global_variables
+        return [variable for variable in found if variable.name.startswith("_ZN08NumbaEnv")]
+
+    for variable in variables():
+        variable.linkage = llvm.Linkage.internal
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(library._final_module, library._codegen._pass_builder())
+    constants = {}
+    for i, variable in enumerate(variables()):
+        environment = _ENVIRONMENTS.get(variable.name) or lookup_environment(variable.name)
+        variable.name, variable.linkage = f"{symbol}_environment{i}", llvm.Linkage.common
+        constants[variable.name] = list(getattr(environment, "consts", ()))
+    return constants
 
 
 def bind_environments(entry: Any) -> None:

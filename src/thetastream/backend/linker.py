@@ -24,6 +24,7 @@ from thetastream._types import Kernel
 from thetastream.backend import advice, routines
 from thetastream.backend.bytecode import Names, code_digest, digest, line_of, outside_names
 from thetastream.backend.diagnosis import SourceError, at_line
+from thetastream.backend.executable import Naming
 from thetastream.backend.forms import (
     FORMS,
     HOT_LOOPS,
@@ -38,6 +39,7 @@ from thetastream.errors import CompilationError
 
 # Numba knows these packages' functions itself, or refuses them with a clear message.
 _FOREIGN = frozenset({"numpy", "scipy", "numba"}) | sys.stdlib_module_names
+_NOT_USERS = _FOREIGN | {"thetastream"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
 _PROCESS = uuid.uuid4().hex
 _ABSENT = object()
@@ -83,9 +85,15 @@ class Linker:
         The functions that are being linked, outermost first; after an error, those that led to it.
     users
         The key of each function that is a user's or calls one.
+    apart
+        The model's functions that the package's code calls through pointers, linked, by name.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, names: Naming | None = None, outline: bool = False) -> None:
+        """In an ``outline``, the keys hold the names of the model's functions and not their code."""
+        self._names, self._outline = names if IS_TESTED else None, outline
+        self.apart: dict[str, Any] = {}
+        self._pointers: list[str] = []
         self.checks: list[Callable[[], bool]] = []
         self.open: list[Kernel] = []
         self.users: dict[Kernel, str] = {}
@@ -107,6 +115,8 @@ class Linker:
             return self._tuple_class(value)
         if isinstance(value, CallableKernel) and not names:
             return self.link(value.function)
+        if name := self._name_in_model(getattr(value, "py_func", value)):
+            return self._pointer(name, value)
         if is_jitted(value):
             return self._function(value.py_func, was_jitted=True)
         if isinstance(value, MethodType):
@@ -127,6 +137,24 @@ class Linker:
             return Linked(value, digest(_package(value), value.__name__))
         # Nothing is known of this object, so code built on it must not outlive the process.
         return _once(digest(_PROCESS, id(value)), lambda: value)
+
+    def _name_in_model(self, value: Any) -> str | None:
+        """Return the name of a user's function that is to be called through a pointer."""
+        is_users = isinstance(value, FunctionType) and _package(value) not in _NOT_USERS
+        if self._names and is_users and self.open and _package(self.open[-1]) == "thetastream":
+            return next(iter(self._names([value])), None)
+        return None
+
+    def _pointer(self, name: str, function: Any) -> Linked:
+        from thetastream.backend.pointers import pointer_to
+
+        if self._outline:
+            return Linked(None, digest("pointer", name))
+        names, self._names = self._names, None  # whatever it calls is built into it
+        linked = self.link(function)
+        self._names, self.apart[name] = names, linked.value
+        self._pointers.append(key := digest("pointer", name, linked.key))
+        return _once(key, lambda: pointer_to(name, linked.value))
 
     def _tuple_class(self, kind: Any) -> Linked:
         plain = Linked(kind, digest(kind.__name__, kind._fields))
@@ -270,6 +298,8 @@ class Linker:
         for key in self.users.values():
             if key in _BUILT and not _BUILT[key].signatures:
                 del _BUILT[key]
+        for key in self._pointers:
+            _BUILT.pop(key, None)
 
     def _watch(self, read: Callable[[], object]) -> None:
         frozen = read()
@@ -285,7 +315,7 @@ def _is_foreign(value: Any) -> bool:
 
 
 def _is_fixed_module(value: object) -> bool:
-    return isinstance(value, ModuleType) and _package(value) in _FOREIGN | {"thetastream"}
+    return isinstance(value, ModuleType) and _package(value) in _NOT_USERS
 
 
 def _by_rank(original: Kernel, functions: dict[int, Kernel]) -> Kernel:

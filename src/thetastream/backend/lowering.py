@@ -16,31 +16,53 @@ from numba.core import cgutils, lowering
 from numba.core.ir import Arg, Assign
 from numba.core.runtime.context import NRTContext
 
-from thetastream.backend.expressions import lower_vectors
+from thetastream.backend.expressions import lower_expression
+from thetastream.backend.machine_code import is_worth_sharing
 
 _INDEX = cgutils.intp_t
 _MEMINFO, _DATA, _SHAPE, _STRIDES = 0, 4, 5, 6  # the fields of an array
 _RANGE, _RANGE_ITERATOR = types.range_state64_type, types.range_iter64_type
 _SHORT_LOOP = (["llvm.loop.isvectorized", cgutils.int32_t(1)], ["llvm.loop.unroll.runtime.disable"])
+# More copies of a loop that waits for memory would take longer to compile, and gain nothing.
+_ONE_COPY = (["llvm.loop.interleave.count", cgutils.int32_t(1)], _SHORT_LOOP[1])
+
+
+class _AccessGroup(ir.MDValue):  # type: ignore[misc]
+    def descr(self, buf: list[str]) -> None:
+        buf.append("distinct !{}\n")
 
 
 class _Builder(ir.IRBuilder):  # type: ignore[misc]
     short_loops = False
+    _hints: tuple[Any, ...] = ()
+
+    def short_loop(self) -> Any:
+        """Keep the loops that are written meanwhile from being vectorised."""
+        return self._hinting(_SHORT_LOOP, lambda access: access)
+
+    def independent_loop(self) -> Any:
+        """Give the function that marks loads and stores as independent between iterations."""
+        group = _AccessGroup(self.module, [], str(len(self.module.metadata)))
+
+        def mark(access: Any) -> Any:
+            access.set_metadata("llvm.access.group", group)
+            return access
+
+        return self._hinting((["llvm.loop.parallel_accesses", group], *_ONE_COPY), mark)
 
     @contextlib.contextmanager
-    def short_loop(self) -> Iterator[None]:
-        """Keep the loops that are written meanwhile from being vectorised."""
-        before, self.short_loops = self.short_loops, True
-        yield
-        self.short_loops = before
+    def _hinting(self, hints: tuple[Any, ...], mark: Any) -> Iterator[Any]:
+        before, self._hints = self._hints, hints
+        yield mark
+        self._hints = before
 
     def branch(self, target: Any) -> Any:
         is_loop = target.is_terminated
         jump = super().branch(target)
-        if is_loop and self.short_loops:
+        if is_loop and (hints := _SHORT_LOOP if self.short_loops else self._hints):
             # LLVM wants a loop's hints in a node that starts with itself.
             node = ir.MDValue(self.module, [], str(len(self.module.metadata)))
-            node.operands = (node, *map(self.module.add_metadata, _SHORT_LOOP))
+            node.operands = (node, *map(self.module.add_metadata, hints))
             jump.set_metadata("llvm.loop", node)
         return jump
 
@@ -90,6 +112,9 @@ class Lower(lowering.Lower):  # type: ignore[misc]
     builder: Any
 
     def setup_function(self, fndesc: Any) -> None:
+        kinds = (fndesc.restype, *fndesc.argtypes)
+        if (symbol := self.metadata.get("symbol")) and is_worth_sharing(kinds):
+            fndesc.mangled_name, self.library.shared = symbol, fndesc
         super().setup_function(fndesc)
         self.builder.__class__ = _Builder
         scope = self.func_ir.func_id.func.__globals__
@@ -187,7 +212,7 @@ class Lower(lowering.Lower):  # type: ignore[misc]
         return builder.bitcast(builder.gep(start, [offset]), data.type)
 
     def _short_arrayexpr(self, resty: Any, expr: Any) -> Any:
-        return lower_vectors(self, resty, expr)
+        return lower_expression(self, resty, expr)
 
     def _short_getattr(self, resty: Any, expr: Any) -> Any:
         kind = self.typeof(expr.value.name)

@@ -2,11 +2,16 @@
 
 from typing import Any
 
-from numba.core import compiler, cpu, typed_passes
+from numba.core import compiler, cpu, funcdesc, typed_passes
 from numba.core.compiler_machinery import register_pass
 
+from thetastream.backend import machine_code
+from thetastream.backend.bytecode import code_digest
+from thetastream.backend.fusion import Fusion
 from thetastream.backend.libraries import EntryLibrary, PartLibrary
 from thetastream.backend.lowering import Counting, Lower
+
+_OPEN: list["PartCompiler"] = []  # the compilations under way, outermost first
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -37,20 +42,60 @@ class _Context(cpu.CPUContext):  # type: ignore[misc]
 
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
     library_class: Any = PartLibrary
+    is_users = False
     replacements: dict[Any, Any] = {typed_passes.NativeLowering: _Lowering}  # of passes
 
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [(self.replacements.get(p, p), text) for p, text in pipeline.passes]
+        pipeline.add_pass_after(Fusion, typed_passes.NopythonRewrites)
         pipeline.finalize()
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
+        symbol = self.state.metadata["symbol"] = self._symbol(function)
+        if symbol and _OPEN and _OPEN[-1].is_users and (code := machine_code.find(symbol)):
+            return self._found(code)
+        _OPEN.append(self)
+        try:
+            return self._compiled(function)
+        finally:
+            _OPEN.pop()
+
+    def _symbol(self, function: Any) -> str | None:
+        """Return the name for the code of a function that the linker or the back end has made."""
+        is_ours = str(function.__module__).startswith("thetastream.backend.")
+        if self.is_users or self.library_class is not PartLibrary or not is_ours:
+            return None
+        names = function.__module__, function.__qualname__, code_digest(function.__code__)
+        flags = self.state.flags.get_mangle_string()
+        return machine_code.symbol_for((names, flags), self.state.args)
+
+    def _found(self, code: machine_code.MachineCode) -> Any:
+        """Return what Numba would have, had it compiled the function to this code."""
+        state, entry_point = self.state, [].clear  # any built-in function serves as a key
+        description = funcdesc.ExternalFunctionDescriptor(code.symbol, code.return_type, state.args)
+        state.targetctx.insert_user_function(entry_point, description)
+        return compiler.compile_result(
+            typing_context=state.typingctx,
+            target_context=state.targetctx,
+            entry_point=entry_point,
+            signature=code.return_type(*state.args),
+            library=state.targetctx.codegen().create_library(code.symbol),
+            fndesc=description,
+            objectmode=False,
+            lifted=(),
+            metadata=state.metadata,
+            reload_init=[],
+        )
+
+    def _compiled(self, function: Any) -> Any:
         context = self.state.targetctx  # this function's own copy
         context.__class__, context.cached_internal_func = _Context, _Context.cached_helpers
         context.nrt = Counting(context, context.enable_nrt)
         self.state.library = self.library_class(context.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.library.is_users = self.is_users
         return super().compile_extra(function)
 
 

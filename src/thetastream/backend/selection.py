@@ -11,7 +11,7 @@ import numpy as np
 
 from thetastream._options import one_of
 from thetastream._types import Backend, Kernel
-from thetastream.backend.executable import Executable, Trial
+from thetastream.backend.executable import Executable, Naming, Trial
 from thetastream.errors import BackendWarning, CompilationError, warn
 
 # About what a usual kernel takes to compile, so "auto" compiles a job that NumPy would need longer
@@ -55,6 +55,7 @@ def prepare(
     numpy_seconds: float = np.inf,
     tables: tuple[int, ...] = (),
     trial: Trial | None = None,
+    names: Naming | None = None,
 ) -> Executable:
     """Make ``function`` ready for calls with arguments of the same types as ``arguments``.
 
@@ -69,6 +70,8 @@ def prepare(
     trial
         The model whose functions ``function`` calls. When it is first compiled, those of them that
         run a user's code must give NumPy's numbers.
+    names
+        In place of a ``trial``, to tell the model's functions without comparing them.
     """
     check_backend(backend)
     is_short = backend == "auto" and numpy_seconds < WORTH_COMPILING_SECONDS
@@ -78,7 +81,7 @@ def prepare(
         from thetastream.backend.compiler import compile_function
 
         if can_compile():  # Numba has now read its configuration file too
-            return compile_function(function, arguments, tables, label, trial)
+            return compile_function(function, arguments, tables, label, trial, names)
     except (CompilationError, ImportError) as error:
         problem = f"Numba cannot compile {label}: {error}."
         if backend == "numba":

@@ -7,6 +7,8 @@ The pass infers the types, rewrites the statements below, and infers them again.
 - ``+`` and ``*`` of NumPy's Boolean scalars are "or" and "and"; ``~`` of Python's is an integer.
 - A power of Python integers may be a fraction, or exceed 64 bits. Zero to a negative one is inf.
 - ``np.floor_divide`` rounds as ``//`` does, and ``np.fmod`` takes negative integers.
+
+A real power of an array is also given a form that vectorises.
 """
 
 import operator
@@ -171,23 +173,28 @@ class _Rewriter:
         return any(self._is_numpys(operand, seen) for operand in operands)
 
     def _power(self, statement: Any, e: Any) -> bool:
+        from thetastream.backend.substitutes.pointwise import is_real_power, power
+
         if self._called(e) is pow and len(e.args) == 2:
             base, exponent = e.args
         elif _operator(e) is operator.pow:
             base, exponent = e.lhs, e.rhs
         else:
             return False
+        b, k = (getattr(self._type(v), "literal_value", None) for v in (base, exponent))
+        if e.op != "inplace_binop" and k != 2 and is_real_power(*map(self._type, (base, exponent))):
+            statement.value = self._call(power, base, exponent)
+            return True
         if not self._are(types.Integer, exponent):
             return False
-        b, k = (getattr(self._type(v), "literal_value", None) for v in (base, exponent))
         is_negated = any(_operator(v) is operator.neg for v in self._values(exponent))
         is_negative = is_negated or (k or 0) < 0
         if self._are(types.Integer, base):
             if k in (0, 1, 2) or (b is not None and (k or 0) > 0 and abs(b) ** k < 2**63):
                 return False
             # A helper that gives an integer may be asked for a size or an index.
-            power = _whole_power if self.gives_integer and not is_negative else _real_power
-            statement.value = self._call(power, base, exponent)
+            form = _whole_power if self.gives_integer and not is_negative else _real_power
+            statement.value = self._call(form, base, exponent)
         elif e.op == "binop" and is_negative:
             real = self._call(float, exponent) if k is None else ir.Const(1.0 * k, e.loc)
             e.rhs = self._new(real)
@@ -263,4 +270,5 @@ def _keep_powers_whole(function: Any) -> None:
 
 
 class UsersCompiler(Rewriting, PartCompiler):
+    is_users = True
     replacements = {**PartCompiler.replacements, typed_passes.NopythonTypeInference: _Inference}

@@ -4,10 +4,18 @@ Numba would check and unpack every array at every call from Python, and then pas
 from one function to the next. A table is made once, and ``backend.references`` reads it.
 """
 
+import functools
+from collections import namedtuple
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+
+
+@functools.cache
+def tuple_class(name: str, fields: tuple[str, ...]) -> type:
+    """Return the one class of named tuples that has this name and these fields."""
+    return namedtuple(name, fields)
 
 
 def describe(value: Any) -> Any:

@@ -1,13 +1,13 @@
 """Generate the kernels that turn a flat parameter vector into the ``p`` of model functions."""
 
 import functools
-from collections import namedtuple
 from typing import Any
 
 import numpy as np
 
 from thetastream._types import Array, Kernel
 from thetastream.backend.forms import ranked_form
+from thetastream.backend.tables import tuple_class
 from thetastream.numerics.arrays import element, length
 
 # Each parameter's name and length, or None for a scalar; each constant's name, shape and kind.
@@ -95,7 +95,6 @@ def _own_column(vector: Array, i: int) -> Array:
 ranked_form(_column, {1: _whole, 2: _own_column})
 
 
-@functools.cache
 def _tuple_class(title: str, fields: tuple[str, ...]) -> type:
     # Numba tells tuple types apart by class name, so the name spells out the fields.
-    return namedtuple("_".join((title, *fields)), fields)
+    return tuple_class("_".join((title, *fields)), fields)

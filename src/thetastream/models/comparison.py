@@ -64,7 +64,9 @@ class Comparison:
                 continue
             if example.may_be_invalid and not all(np.isfinite(part).all() for part in expected):
                 continue
-            compiled = compiled or prepare(call, (*arguments, generator(t)), "numba", label=label)
+            compiled = compiled or prepare(
+                call, (*arguments, generator(t)), "numba", label=label, names=self.names
+            )
             try:
                 found = _parts(compiled(*_copied(arguments), generator(t)))
             except Exception as error:

@@ -1,4 +1,5 @@
 """Numerical building blocks that know nothing of models."""
 
 # Imported for the compiled forms that they register.
-from thetastream.numerics import exponential, special  # noqa: F401
+from thetastream.backend import exponential  # noqa: F401
+from thetastream.numerics import special  # noqa: F401

@@ -28,6 +28,8 @@ def _assign_rows(target: Array, source: Numeric) -> None:
     if source.shape[0] != target.shape[0] or source.shape[1] != target.shape[1]:
         raise ValueError("A model function returned an array of the wrong shape.")
     values = np.ascontiguousarray(source)
+    if values.ctypes.data == target.ctypes.data:  # a model has changed its state in place
+        return
     for j in range(target.shape[0]):
         for i in range(target.shape[1]):
             target[j, i] = values[j, i]

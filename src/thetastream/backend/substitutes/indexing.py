@@ -97,6 +97,10 @@ def set_item(a: Kind, index: Kind, value: Kind) -> str:
     if (split := _split(a, index)) is None or not a.mutable:
         return "a[index] = value"
     source, left, taken = split
+    if not rank(value):  # with no count of the cells, the loop vectorises
+        over = indices("view", left + taken)
+        cell, at = f"view[{listed(over)}]", listed(list(over)[left:])
+        return source + loops(over, f"if mask[{at}]: {cell} = value")
     setup, item = _broadcast("value", value, indices("view", left) | {"k": "_count(mask)"})
     return source + setup + _each_chosen(left, taken, f"cell = {item}")
 
@@ -132,6 +136,27 @@ def into(out: Kind, value: Kind, where: Kind = True) -> str:
     return (
         f"{values}{wheres}{loops(over, f'if {is_chosen}: out[{listed(over)}] = {item}')}return out"
     )
+
+
+@shared
+@jitable
+def common_length(lengths: Any, may_broadcast: bool) -> int:
+    """Return the length that some axes agree on."""
+    common: int = lengths[0]
+    for length in lengths:
+        if may_broadcast and common == 1:
+            common = length
+        elif length != common and not (may_broadcast and length == 1):
+            raise ValueError("The shapes of the arrays do not match.")
+    return common
+
+
+@shared
+@written
+def spread(a: Kind, shape: Kind) -> str:
+    """Return an array broadcast to a shape, which is the array itself if it has that shape."""
+    copy = f"return into(np.empty(shape, {spelled(element(a))}), a)"
+    return f"if a.shape == shape: return a\n{copy}" if rank(a) == len(shape) else copy
 
 
 @substitute(np.copyto)

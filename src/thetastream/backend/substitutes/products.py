@@ -8,14 +8,10 @@ import numpy as np
 from numba import types
 
 from thetastream.backend.diagnosis import refusal
-from thetastream.backend.substitutes.joining import (
-    contiguous,
-)
 from thetastream.backend.substitutes.writing import (
     Kind,
     constant,
     element,
-    jitable,
     listed,
     loops,
     rank,
@@ -39,10 +35,10 @@ def _contraction(
         for axis, label in enumerate(labels):
             lengths.setdefault(label, []).append(f"{name}_.shape[{axis}]")
     for label, found in lengths.items():
-        lines.append(f"n_{label} = _common({listed(found)}, {not exact or label in output})")
+        lines.append(f"n_{label} = common_length({listed(found)}, {not exact or label in output})")
     for name, labels in zip(operands, inputs):
         if any(len(lengths[i]) > 1 and (not exact or i in output) for i in labels):
-            lines.append(f"{name}_ = _spread({name}_, {listed(f'n_{i}' for i in labels)})")
+            lines.append(f"{name}_ = spread({name}_, {listed(f'n_{i}' for i in labels)})")
         factors.append(f"{name}_[{listed(f'i_{i}' for i in labels)}]")
     # The innermost loop runs along the last axis of the operand that has the most axes.
     last = max(reversed(inputs), key=len)[-1:]
@@ -58,22 +54,6 @@ def _contraction(
         else f"{total} += {' * '.join(factors)}"
     )
     return "\n".join(lines) + loops({f"i_{i}": f"n_{i}" for i in order}, add) + "return out"
-
-
-@jitable
-def _common(lengths: Any, may_broadcast: bool) -> int:
-    common: int = lengths[0]
-    for length in lengths:
-        if may_broadcast and common == 1:
-            common = length
-        elif length != common and not (may_broadcast and length == 1):
-            raise ValueError("The shapes of the arrays in a product do not match.")
-    return common
-
-
-@jitable
-def _spread(a: Any, shape: Any) -> Any:
-    return a if a.shape == shape else contiguous(np.broadcast_to(a, shape))
 
 
 def _labels(ndim: int, stem: str) -> list[str]:

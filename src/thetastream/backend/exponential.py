@@ -2,7 +2,7 @@
 
 Numba calls the C library once for each element, which stops a loop from vectorising. These have no
 call and no branch. They are within two units in the last place, and treat NaN, infinity, zero and
-subnormal numbers as NumPy does.
+subnormal numbers as NumPy does. ``expm1`` and ``log1p`` are built on them, to within four units.
 """
 
 import math
@@ -69,6 +69,21 @@ def log(value: float) -> float:
     result = result if x < np.inf else x
     result = np.nan if x < 0.0 else result
     return float(-np.inf if x == 0.0 else result)
+
+
+@inlined
+def expm1(x: float) -> float:
+    """Return ``exp(x) - 1``. Kahan's factor ``x / log(u)`` undoes the rounding of ``u``."""
+    u = exp(x)
+    result = (u - 1.0) * (x / log(u)) if abs(x) < 1.0 else u - 1.0
+    return x if u == 1.0 else result
+
+
+@inlined
+def log1p(x: float) -> float:
+    """Return ``log(1 + x)``. Goldberg's factor ``x / (u - 1)`` undoes the rounding of ``u``."""
+    u = 1.0 + x
+    return x if (u == 1.0) | (u == np.inf) else log(u) * (x / (u - 1.0))
 
 
 def _replace(original: Kernel, scalar: Kernel) -> None:

@@ -1,0 +1,121 @@
+"""Make ``a += b * c`` and ``a[0] = b * c`` one loop each, with no array in between.
+
+Numba would evaluate the right-hand side into a new array, and then run a general loop that does
+not vectorise and takes seconds to compile. This pass gives such a statement to
+``backend.expressions``, as an array expression with an ``out``.
+"""
+
+import collections
+import operator
+from typing import Any
+
+from numba import types
+from numba.core import ir, ir_utils
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.typing.npydecl import supported_array_operators
+
+from thetastream.backend.expressions import covers
+
+_BASIC_INDEX = types.Integer | types.SliceType | types.EllipsisType
+_READING = ("arrayexpr", "binop", "unary", "build_tuple", "getattr", "getitem", "static_getitem")
+
+
+class _Fuser:
+    def __init__(self, state: Any) -> None:
+        self.state, self.typemap = state, state.typemap
+        statements = (s for block in state.func_ir.blocks.values() for s in block.body)
+        self.mentions = collections.Counter(v.name for s in statements for v in s.list_vars())
+
+    def run(self, block: Any) -> None:
+        statements, block.body = block.body, []
+        self.body = block.body
+        for statement in statements:
+            if isinstance(statement, ir.SetItem | ir.StaticSetItem):
+                statement = self._store(statement, block.scope) or statement
+            elif _operation(statement) == "inplace_binop":
+                statement.value = self._update(statement.value) or statement.value
+            self.body.append(statement)
+
+    def _update(self, e: Any) -> Any:
+        kind = self.typemap[e.lhs.name]
+        if (
+            e.immutable_fn in supported_array_operators
+            and self._can_write(kind, e.rhs, (e.immutable_fn, [e.lhs, e.rhs]))
+            and kind.dtype == types.float64
+        ):
+            tree = (e.immutable_fn, [e.lhs, self._taken(e.rhs, kind)])
+            return ir.Expr("arrayexpr", e.loc, expr=tree, ty=kind, out=e.lhs)
+        return None
+
+    def _store(self, statement: Any, scope: Any) -> Any:
+        index = statement.index_var if isinstance(statement, ir.StaticSetItem) else statement.index
+        if index is None:
+            return None
+        owner, at, place = self.typemap[statement.target.name], self.typemap[index.name], index.loc
+        parts = at if isinstance(at, types.BaseTuple) else [at]
+        if type(owner) is not types.Array or not all(isinstance(k, _BASIC_INDEX) for k in parts):
+            return None
+        reading = self.state.typingctx.resolve_function_type(operator.getitem, (owner, at), {})
+        kind = getattr(reading, "return_type", None)
+        if not self._can_write(kind, statement.value, None):
+            return None
+        tree = self._taken(statement.value, kind)
+        view, written = (scope.redefine("$fused", place) for _ in range(2))
+        self.typemap[view.name] = self.typemap[written.name] = kind
+        self.body.append(ir.Assign(ir.Expr.getitem(statement.target, index, place), view, place))
+        self.state.calltypes[self.body[-1].value] = reading
+        return ir.Assign(ir.Expr("arrayexpr", place, expr=tree, ty=kind, out=view), written, place)
+
+    def _can_write(self, kind: Any, value: Any, tree: Any) -> bool:
+        return covers(kind, [self.typemap[value.name]], tree) and kind.mutable
+
+    def _taken(self, variable: Any, target: Any) -> Any:
+        """Remove the expression that makes a temporary array and return it; else the variable."""
+        kind, rebound = self.typemap[variable.name], set()
+        if self.mentions[variable.name] > 2 or getattr(kind, "dtype", None) == types.boolean:
+            return variable
+        for position in reversed(range(len(self.body))):
+            statement = self.body[position]
+            if not self._only_reads(statement):
+                break
+            if statement.target.name == variable.name:
+                e = statement.value
+                if _operation(statement) != "arrayexpr":
+                    break
+                names = {operand.name for operand in e.list_vars()}
+                # One that is broadcast along the rows would be evaluated again for each.
+                is_covered = covers(kind, (self.typemap[name] for name in names), e.expr)
+                if is_covered and kind.ndim == target.ndim and not names & rebound:
+                    return self.body.pop(position).value.expr
+                break
+            rebound.add(statement.target.name)
+        return variable
+
+    def _only_reads(self, statement: Any) -> bool:
+        if not isinstance(statement, ir.Assign):
+            return False
+        if (operation := _operation(statement)) == "call":
+            return getattr(self.typemap[statement.value.func.name], "typing_key", None) is slice
+        return operation is None or (operation in _READING and "out" not in statement.value._kws)
+
+
+def _operation(statement: Any) -> str | None:
+    is_expression = isinstance(statement, ir.Assign) and isinstance(statement.value, ir.Expr)
+    return statement.value.op if is_expression else None
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class Fusion(FunctionPass):  # type: ignore[misc]
+    _name = "thetastream_fusion"
+
+    def __init__(self) -> None:
+        FunctionPass.__init__(self)
+
+    def run_pass(self, state: Any) -> bool:
+        if state.targetctx.error_model.raise_on_fp_zero_division:
+            return False
+        fuser = _Fuser(state)
+        for block in state.func_ir.blocks.values():
+            fuser.run(block)
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        return True
