@@ -17,7 +17,7 @@ import thetastream as ts
 from thetastream.data.interpolated import parts_of
 
 EXAMPLES = Path(__file__).resolve().parents[1]
-N_PARTICLES, N_PASSES = 1000, 15
+N_PARTICLES, PEERS_PASSES = 1000, 4
 # For each function of the cholera model, a line's text before and after an edit.
 EDITS = {
     "sample_transition": ("k = 3 * p.eps", "k = 3.01 * p.eps"),
@@ -48,14 +48,14 @@ class Case:
         )
         return method.run(self.y, **self.inputs).loglik
 
-    def if2(self, seed, passes=N_PASSES):
+    def if2(self, seed, passes):
         """Make passes with the default step sizes, which are measured before passes 1, 4 and 12."""
         options = {"n_particles": N_PARTICLES, "resample_threshold": 1, "n_evaluations": 0}
         options |= {"fixed": self.held, "n_iterations": passes, "backend": "numba"}
         method = ts.estimators.IF2(self.model, self.params, seed=seed, **options)
         return method.fit(self.y, **self.inputs).n_iterations
 
-    def peer(self, folder, task, passes=N_PASSES):
+    def peer(self, folder, task, passes=PEERS_PASSES):
         knots, table, _ = parts_of(self.inputs["covariates"])
         times = np.asarray(self.inputs["times"], float)
         return peer_job(
@@ -95,22 +95,22 @@ class Case:
 
 def running(folder, data):
     rows = []
-    for name, passes, rounds in (("cholera", N_PASSES, 7), ("measles", 2, 5)):
+    for name, passes, rounds in (("cholera", 100, 11), ("measles", PEERS_PASSES, 5)):
         case = Case(name, data)
         with case.peer(folder, "filter") as theirs:
             turns = Turns({"ours": timed(case.filter), "theirs": theirs}, rounds)
         check_agreement(name, *turns.values.values())
-        rows.append(_row(f"{name.title()}, filter", turns, 1))
+        rows.append(_row(f"{name.title()}, filter", turns))
         ours = timed(lambda seed, case=case, passes=passes: case.if2(seed, passes))
-        with case.peer(folder, "if2", passes) as theirs:
+        with case.peer(folder, "if2") as theirs:
             turns = Turns({"ours": ours, "theirs": theirs}, 3)
-        rows.append(_row(f"{name.title()}, a pass of IF2", turns, passes))
+        rows.append(_row(f"{name.title()}, a pass of IF2", turns, passes, PEERS_PASSES))
     print_table([f"N = {N_PARTICLES:,}", "ours, s", "pypomp", "lead"], rows)
 
 
-def _row(work, turns, count):
-    each = [turns.seconds(name) / count for name in ("ours", "theirs")]
-    return [work, *each, turns.ratio("theirs", "ours")]
+def _row(work, turns, ours=1, theirs=1):
+    each = turns.seconds("ours") / ours, turns.seconds("theirs") / theirs
+    return [work, *each, turns.ratio("theirs", "ours") * ours / theirs]
 
 
 def compiling(folder, data):

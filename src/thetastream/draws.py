@@ -18,7 +18,6 @@ import numpy as np
 from thetastream import densities
 from thetastream._docstrings import LAWS, documented
 from thetastream._types import Array, Numeric, Rng
-from thetastream.backend.forms import loop_form
 from thetastream.numerics.arrays import assign
 from thetastream.numerics.covariances import (
     as_columns,
@@ -172,21 +171,8 @@ def _unit_gamma(shape: Numeric, size: Size, rng: Rng) -> Numeric:
     return where(valid, rng.gamma(where(valid, shapes, 1.0)), np.nan) / shapes
 
 
-def _binomial(trials: Array, probability: Array, rng: Rng) -> Array:
-    valid = _is_binomial(trials, probability)
-    whole = np.where(valid, trials, 0.0).astype(np.int64)
-    return np.where(valid, rng.binomial(whole, np.where(valid, probability, 0.0)), np.nan)
-
-
-@loop_form(_binomial)
-def _binomial_loop(trials: Array, probability: Array, rng: Rng) -> Array:
-    out = np.empty(len(trials))
-    for i in range(len(out)):
-        valid = _is_binomial(trials[i], probability[i])
-        out[i] = rng.binomial(int(trials[i]), probability[i]) if valid else np.nan
-    return out
-
-
-def _is_binomial(trials: Numeric, probability: Numeric) -> Numeric:
-    whole = (trials >= 0.0) & (trials < _LARGEST_COUNT) & (trials == np.floor(trials))
-    return whole & (probability >= 0.0) & (probability <= 1.0)
+def _binomial(trials: Array, probability: Array, rng: Rng) -> Numeric:
+    is_count = (trials >= 0.0) & (trials < _LARGEST_COUNT) & (trials == np.floor(trials))
+    valid = is_count & (probability >= 0.0) & (probability <= 1.0)
+    whole = where(valid, trials, 0.0).astype(np.int64)
+    return where(valid, 1.0 * rng.binomial(whole, where(valid, probability, 0.0)), np.nan)

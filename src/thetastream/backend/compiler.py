@@ -31,6 +31,7 @@ from thetastream.errors import CompilationError
 
 if TYPE_CHECKING or toolchain.IS_TESTED:
     from thetastream.backend.pointers import Links, use_table
+    from thetastream.backend.runtime import free_spares
 
 
 class _Entry(NamedTuple):
@@ -226,11 +227,15 @@ def _entry_source(
         else:
             items = (f"a{i}[{j}]" for j in itertools.count())
             lowered[i], passed[i] = Table(arguments[i]).flat, nesting(arguments[i], items, scope)
-    body = f"return kernel({', '.join(passed)})"
+    body = f"result = kernel({', '.join(passed)})"
+    if by_address:
+        scope["free_spares"], body = free_spares, f"{body}; free_spares()"
     if has_pointers:
         scope["use_table"] = use_table
         names, lowered, body = ["pointers", *names], [0, *lowered], f"use_table(pointers); {body}"
-    return f"def entry({', '.join(names)}):\n    {body}\n", tuple(map(numba.typeof, lowered))
+    return f"def entry({', '.join(names)}):\n    {body}; return result\n", tuple(
+        map(numba.typeof, lowered)
+    )
 
 
 @contextlib.contextmanager

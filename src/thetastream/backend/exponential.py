@@ -86,7 +86,9 @@ def log1p(x: float) -> float:
     return x if (u == 1.0) | (u == np.inf) else log(u) * (x / (u - 1.0))
 
 
-def _replace(original: Kernel, scalar: Kernel) -> None:
+def vectorise(original: Kernel, scalar: Kernel) -> None:
+    """Compile a function of one real number or array as a loop over ``scalar``."""
+
     # Each gets a loop of its own. Fused into a larger array expression, it would not vectorise.
     def of_scalar(x: float) -> float:
         result: float = scalar(x)
@@ -102,5 +104,5 @@ def _replace(original: Kernel, scalar: Kernel) -> None:
     ranked_form(original, {0: of_scalar, 1: of_array, 2: of_array, 3: of_array})
 
 
-_replace(np.exp, exp)
-_replace(np.log, log)
+vectorise(np.exp, exp)
+vectorise(np.log, log)

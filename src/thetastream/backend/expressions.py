@@ -208,9 +208,9 @@ class _Loops:
             return models[grid.dtype].from_data(builder, independent(builder.load(place(grid))))
 
         with (
-            builder.short_loop(),
+            builder.plain_loop(),
             cgutils.for_range(builder, target.shape[0]) as row,
-            builder.independent_loop() if is_dense else builder.short_loop() as independent,
+            builder.independent_loop() if is_dense else builder.plain_loop() as independent,
             cgutils.for_range(builder, target.shape[1]) as column,
         ):
             value = models[target.dtype].as_data(builder, element(read))

@@ -16,17 +16,17 @@ from numba.extending import (
     make_attribute_wrapper,
     models,
     overload_method,
-    register_jitable,
     register_model,
 )
 
 from thetastream._types import Kernel
+from thetastream.backend.binomial import binomial, binomials
+from thetastream.backend.helpers import jitable
 from thetastream.backend.samplers import LAWS
 from thetastream.backend.toolchain import IS_TESTED, part_options
 
 PLAIN = numba.typeof(np.random.default_rng(0))
 _WORDS = types.CPointer(types.uint64)
-_jitable = register_jitable(**part_options())
 
 
 class GeneratorType(types.Type):  # type: ignore[misc]
@@ -83,6 +83,28 @@ def _has_array(*kinds: Any) -> bool:
     return any(isinstance(kind, types.Array) for kind in kinds)
 
 
+def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Kernel:
+    def forward(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+        return rng.plain.random(size, dtype)
+
+    def one(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+        words = rng.words  # a call through Numba's pointer would cost as much as the draw
+        state = words[0], words[1], words[2], words[3]
+        word, words[0], words[1], words[2], words[3] = advanced(*state)
+        return np.int64(word >> np.uint64(11)) * 2.0**-53
+
+    return one if _is_default(dtype) and _is_absent(size) else forward
+
+
+@jitable
+def advanced(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, ...]:
+    """Return SFC64's next word, and the four words of its state after that."""
+    word = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    a, b, c = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + word
+    return word, a, b, c, counter + np.uint64(1)
+
+
 def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Kernel:
     def forward(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
         return rng.plain.standard_normal(size, dtype)
@@ -126,7 +148,8 @@ def _checked(scale: Any) -> Any:
     return scale
 
 
-_jitable(_checked)
+jitable(_checked)
+_overload("random", _random)
 _overload("standard_normal", _standard_normal)
 _overload("standard_gamma", _standard_gamma)
 _overload("normal", _normal)
@@ -141,21 +164,26 @@ def choose(rng, {declared}):
 """
 _BROADCASTING = """
 def single(rng, {declared}, size=None):
-    return law(rng.plain, {names})
+    return law(rng, {names})
 
 def broadcast(rng, {declared}, size=None):
-    return fill(rng.plain, np.zeros(({total}).shape), {names})
+    return fill(rng, np.zeros(({total}).shape), {names})
 
 def sized(rng, {declared}, size=None):
-    return fill(rng.plain, np.zeros(size), {names})
+    return fill(rng, np.zeros(size), {names})
 
-@_jitable
-def fill(plain, zeros, {names}):
-    out, columns = np.empty(zeros.shape, dtype), ({columns},)
-    flat = out.ravel()
-    for i in range(len(flat)):
-        flat[i] = law(plain, {elements})
+@jitable
+def fill(rng, zeros, {names}):
+    out = np.empty(zeros.shape, dtype)
+    many(rng, {columns}, out.ravel())
     return out
+
+@jitable
+def each(rng, {names}, out):
+    for i in range(len(out)):
+        out[i] = law(rng, {elements})
+
+many = many or each
 
 def choose(rng, {declared}, size=None):
     return sized if not _is_absent(size) else broadcast if _has_array({names}) else single
@@ -170,11 +198,11 @@ def _add_method(template: str, method: str, declared: str, **scope: Any) -> None
         names=", ".join(names),
         total=" + ".join(names),
         columns=", ".join(f"(zeros + {name}).ravel()" for name in names),
-        elements=", ".join(f"columns[{j}][i]" for j in range(len(names))),
+        elements=", ".join(f"{name}[i]" for name in names),
     )
     scope |= globals()
     exec(source, scope)
-    for name in scope.keys() & {"forward", "single", "broadcast", "sized", "fill"}:
+    for name in scope.keys() & {"forward", "single", "broadcast", "sized", "fill", "each"}:
         scope[name].__qualname__ = f"{method}_{name}"  # machine code is linked by name
     _overload(method, scope["choose"])
 
@@ -184,12 +212,12 @@ for _law in LAWS:
     _, *_parameters = (p.replace(annotation=p.empty) for p in _signature.parameters.values())
     _dtype = np.int64 if _signature.return_annotation is int else np.float64
     _declared = ", ".join(map(str, _parameters))
-    _add_method(_BROADCASTING, _law.__name__, _declared, law=_law, dtype=_dtype)
+    _many = binomials if _law is binomial else None
+    _add_method(_BROADCASTING, _law.__name__, _declared, law=_law, many=_many, dtype=_dtype)
 
 for _method, _declared in {
     "integers": "low, high, size=None, dtype=np.int64, endpoint=False",
     "permutation": "x, axis=0",
-    "random": "size=None, dtype=np.float64",
     "shuffle": "x, axis=0",
     "standard_cauchy": "size=None",
     "standard_exponential": "size=None, dtype=np.float64, method='zig'",

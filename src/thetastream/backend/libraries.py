@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 from numba.core import codegen
 from numba.core.environment import lookup_environment
 
-from thetastream.backend import machine_code
+from thetastream.backend import machine_code, runtime
 from thetastream.backend.machine_code import MachineCode
 
 # In instructions. LLVM optimises a function again in each caller that takes it in, so in a large
@@ -119,18 +119,20 @@ class EntryLibrary(_Library):
         super()._link_callees()
 
     def _optimize_final_module(self) -> None:
-        # Private functions can be inlined and dropped, and no other cached kernel can bind to them.
-        for function in self._final_module.functions:
-            is_linked_in = function.linkage == llvm.Linkage.linkonce_odr
-            if is_linked_in and function.name.startswith("_ZN"):
-                function.linkage = llvm.Linkage.internal
         if sum(self.sizes.values()) > _LARGE_KERNEL:
             for function in self._final_module.functions:
                 is_large = self.sizes.get(function.name, 0) > _LARGE_FUNCTION
                 if is_large and function.name not in self._inner:
                     function.add_function_attribute("noinline")
+        # Private functions can be inlined, dropped, or given other arguments. LLVM's engine lets
+        # later code bind even to those, so none keeps a name that machine code may ask for.
+        for function in self._final_module.functions:
+            is_linked_in = function.linkage == llvm.Linkage.linkonce_odr
+            if is_linked_in and function.name.startswith("_ZN"):
+                function.linkage, function.name = llvm.Linkage.internal, f"{function.name}.private"
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
+        runtime.replace_numbas(self._final_module)
 
 
 def built(part: PartLibrary, description: Any, symbol: str) -> MachineCode:

@@ -90,7 +90,7 @@ class Linker:
     """
 
     def __init__(self, names: Naming | None = None, outline: bool = False) -> None:
-        """In an ``outline``, the keys hold the names of the model's functions and not their code."""
+        """In an ``outline``, keys hold the names of the model's functions and not their code."""
         self._names, self._outline = names if IS_TESTED else None, outline
         self.apart: dict[str, Any] = {}
         self._pointers: list[str] = []

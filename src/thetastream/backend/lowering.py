@@ -24,10 +24,12 @@ _MEMINFO, _DATA, _SHAPE, _STRIDES = 0, 4, 5, 6  # the fields of an array
 _RANGE, _RANGE_ITERATOR = types.range_state64_type, types.range_iter64_type
 _SHORT_LOOP = (["llvm.loop.isvectorized", cgutils.int32_t(1)], ["llvm.loop.unroll.runtime.disable"])
 # More copies of a loop that waits for memory would take longer to compile, and gain nothing.
-_ONE_COPY = (["llvm.loop.interleave.count", cgutils.int32_t(1)], _SHORT_LOOP[1])
+_ONE_COPY = (["llvm.loop.interleave.count", cgutils.int32_t(1)], ["llvm.loop.unroll.disable"])
 
 
 class _AccessGroup(ir.MDValue):  # type: ignore[misc]
+    __eq__, __hash__ = object.__eq__, object.__hash__  # not by its contents, which are none
+
     def descr(self, buf: list[str]) -> None:
         buf.append("distinct !{}\n")
 
@@ -36,9 +38,9 @@ class _Builder(ir.IRBuilder):  # type: ignore[misc]
     short_loops = False
     _hints: tuple[Any, ...] = ()
 
-    def short_loop(self) -> Any:
-        """Keep the loops that are written meanwhile from being vectorised."""
-        return self._hinting(_SHORT_LOOP, lambda access: access)
+    def plain_loop(self) -> Any:
+        """Keep the loops that are written meanwhile from being vectorised or unrolled."""
+        return self._hinting((_SHORT_LOOP[0], *_ONE_COPY), lambda access: access)
 
     def independent_loop(self) -> Any:
         """Give the function that marks loads and stores as independent between iterations."""

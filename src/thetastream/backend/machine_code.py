@@ -9,13 +9,12 @@ import pickle
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
 from numba import _dynfunc, types
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from thetastream.backend import cache
 from thetastream.backend.bytecode import digest
+from thetastream.backend.runtime import add_object
 from thetastream.backend.tables import tuple_class
 from thetastream.backend.toolchain import FINGERPRINT
 
@@ -104,14 +103,10 @@ def load(code: MachineCode) -> int:
     if code.symbol not in _LOADED:
         for callee in code.callees:
             load(callee)
-        rtsys.initialize(cpu_target.target_context)
-        generator = cpu_target.target_context.codegen()
-        engine = generator._engine._ee
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code.contents))
-        engine.finalize_object()
+        engine = add_object(code.contents)
         for name, constants in code.constants.items():
             _ENVIRONMENTS.append(environment := _dynfunc.Environment({}, list(constants)))
-            generator.set_env(name, environment)
+            cpu_target.target_context.codegen().set_env(name, environment)
         _LOADED[code.symbol] = code, engine.get_function_address(code.symbol)
     return _LOADED[code.symbol][1]
 

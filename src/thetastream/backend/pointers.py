@@ -5,14 +5,11 @@ a table of each call's number and address, which it leaves where its thread can 
 kernel serves every version of a model whose calls return the same types.
 """
 
-import ctypes
 import pickle
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
@@ -24,8 +21,9 @@ from thetastream.backend import machine_code
 from thetastream.backend.bytecode import digest
 from thetastream.backend.libraries import built
 from thetastream.backend.machine_code import MachineCode, type_key
+from thetastream.backend.runtime import table_place
 
-_WORD, _POINTER, _KEY = cgutils.intp_t, cgutils.voidptr_t, "thetastream_table_key"
+_WORD = cgutils.intp_t
 
 
 class Call(NamedTuple):
@@ -38,39 +36,19 @@ class Call(NamedTuple):
         return int(digest(self.name, list(map(type_key, self.arguments)))[:15], 16)
 
 
-def _new_thread_key() -> int:
-    """Return a key of Python's storage for each thread, which needs no GIL."""
-    key: int = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", ctypes.pythonapi))()
-    create = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
-    if not key or create(("PyThread_tss_create", ctypes.pythonapi))(key):
-        raise MemoryError("Python has no storage left for each thread.")
-    return key
-
-
-llvm.add_symbol(_KEY, _new_thread_key())
-
-
-def _with_key(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
-    module = builder.module
-    key = module.globals.get(_KEY) or ir.GlobalVariable(module, _POINTER.pointee, _KEY)
-    kind = ir.FunctionType(returns, [_POINTER] * (1 + len(arguments)))
-    return builder.call(cgutils.get_or_insert_function(module, kind, name), [key, *arguments])
-
-
 @intrinsic  # type: ignore[untyped-decorator]
 def use_table(typing_context: Any, address: Any) -> Any:
     """Make the table at an address that of this thread."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table = builder.inttoptr(arguments[0], _POINTER)
-        _with_key(builder, "PyThread_tss_set", cgutils.int32_t, table)
+        builder.store(arguments[0], table_place(builder))
         return context.get_dummy_value()
 
     return types.none(address), build
 
 
 def _address_of(builder: Any, call: Call) -> Any:
-    table = builder.bitcast(_with_key(builder, "PyThread_tss_get", _POINTER), _WORD.as_pointer())
+    table = builder.inttoptr(builder.load(table_place(builder)), _WORD.as_pointer())
     before, search, found = builder.block, *(builder.append_basic_block() for _ in range(2))
     builder.branch(search)
     builder.position_at_end(search)

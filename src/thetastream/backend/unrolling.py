@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from numba import literal_unroll
-from numba.extending import register_jitable
 
 from thetastream._types import Array
+from thetastream.backend.helpers import jitable
 
 
 def stacked(values: Any, n: int) -> Array:
@@ -19,4 +19,4 @@ def stacked(values: Any, n: int) -> Array:
     return out
 
 
-register_jitable(stacked)
+jitable(stacked)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numba.np.random._constants import ki_double, wi_double
 
 from thetastream._types import Array
-from thetastream.backend.generator import GENERATOR, PLAIN, joined
+from thetastream.backend.generator import GENERATOR, PLAIN, advanced, joined
+from thetastream.backend.helpers import jitable
 
-_ONE, _BYTE, _MANTISSA = np.uint64(1), np.uint64(0xFF), np.uint64((1 << 52) - 1)
+_BYTE, _MANTISSA = np.uint64(0xFF), np.uint64((1 << 52) - 1)
 _SIGNED_WIDTHS = np.concatenate([wi_double, -wi_double])
 
 
@@ -42,23 +43,27 @@ def standard_normals(rng: Any, size: Any = None, dtype: Any = np.float64) -> Arr
     return out
 
 
+@jitable
 def _fill_normal(rng: Any, out: Array) -> None:
-    # Over 99% of the ziggurat's draws take one word and one comparison. Those are done here, with
-    # the state in registers. For any other, the word is put back for Numba's own sampler.
-    words, plain = rng.words, rng.plain
-    a, b, c, counter = words[0], words[1], words[2], words[3]
-    for i in range(len(out)):
-        word = a + b + counter
+    done = _fill_quickly(rng.words, out, 0)
+    while done < len(out):
+        out[done] = rng.plain.standard_normal()
+        done = _fill_quickly(rng.words, out, done + 1)
+
+
+@jitable
+def _fill_quickly(words: Any, out: Array, done: int) -> int:
+    """Go on up to a draw that needs more than one word and one comparison, as 1.5% do.
+
+    The state stays in registers. The word of that draw is left for Numba's own sampler.
+    """
+    state = words[0], words[1], words[2], words[3]
+    while done < len(out):
+        word, a, b, c, counter = advanced(*state)
         size = (word >> np.uint64(9)) & _MANTISSA
-        if size < ki_double[word & _BYTE]:
-            out[i] = np.int64(size) * _SIGNED_WIDTHS[word & np.uint64(0x1FF)]
-            a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
-            c, counter = ((c << np.uint64(24)) | (c >> np.uint64(40))) + word, counter + _ONE
-        else:
-            words[0], words[1], words[2], words[3] = a, b, c, counter
-            out[i] = plain.standard_normal()
-            a, b, c, counter = words[0], words[1], words[2], words[3]
-    words[0], words[1], words[2], words[3] = a, b, c, counter
-
-
-register_jitable(_fill_normal)
+        if size >= ki_double[word & _BYTE]:
+            break
+        out[np.uint64(done)] = np.int64(size) * _SIGNED_WIDTHS[word & np.uint64(0x1FF)]
+        state, done = (a, b, c, counter), done + 1
+    words[0], words[1], words[2], words[3] = state
+    return done

@@ -16,7 +16,7 @@ from thetastream.models.edges import edges_of, no_density
 from thetastream.models.protocols import Step, function
 from thetastream.models.state_names import check_state_names
 from thetastream.models.statistics import Layout
-from thetastream.models.substeps import start_and_lead
+from thetastream.models.substeps import start_and_lead, stepping
 
 # Two counts, so that no state or observation dimension can be mistaken for the particle axis.
 PARTICLE_COUNTS = (7, 11)
@@ -24,6 +24,7 @@ PARTICLE_COUNTS = (7, 11)
 FAILURES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 _MOST_COVARIATES = 64
+_MOST_SUBSTEPS = 3  # more would show no other shapes
 _FLOAT_STATES = (
     " States are stored as floats, even if the samplers return integers. To index an array with "
     "them, write table[x.astype(np.int64)]."
@@ -48,6 +49,7 @@ class Probe:
     """
 
     def __init__(self, model: object, p: Params, y: Numeric, step: Step, n: int) -> None:
+        step = step._replace(dt=min(step.dt, _MOST_SUBSTEPS * stepping(model).longest))
         self.model, self.p, self.y, self.step, self.n = model, p, y, step, n
         self.rng = np.random.default_rng(0)
         # The two parts of a start with a lead_time are called apart, so that each gets its blame.

@@ -1,5 +1,4 @@
 """Numerical building blocks that know nothing of models."""
 
-# Imported for the compiled forms that they register.
-from thetastream.backend import exponential  # noqa: F401
+# Imported for the compiled forms that it registers.
 from thetastream.numerics import special  # noqa: F401

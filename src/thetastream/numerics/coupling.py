@@ -59,6 +59,9 @@ def _couple_point(theta: Array, block: Array, layout: tuple[int, int, float]) ->
 
 
 def _couple_columns(theta: Array, block: Array, layout: tuple[int, int, float]) -> None:
+    first, stop, kind = layout
+    if kind == SHARE:
+        return _break_stick(theta, block, first, stop)
     for column in range(theta.shape[1]):
         _couple_point(theta[:, column], block, layout)
 
@@ -170,8 +173,12 @@ def _total(theta: Array, block: Array, role: float) -> Numeric:
 
 
 def _break_stick(theta: Array, block: Array, first: int, stop: int) -> None:
-    left = 1.0 - _total(theta, block, HELD)
-    theta[_last_share(block, stop)] = 1.0
+    last = _last_share(block, stop)
+    theta[last] = 1.0
+    left = 1.0 * theta[last]  # a number, or one for each column
+    for i in range(first, stop):
+        if block[ROLE, i] == HELD:
+            left = left - theta[i]
     for i in range(first, stop):
         if block[ROLE, i] == SHARE:
             share, left = left * theta[i], left * (1.0 - theta[i])

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import betaln, expit, gammaln, log_ndtr, xlog1py, xlogy
 
 from thetastream._types import Array, Numeric
+from thetastream.backend import exponential
 from thetastream.backend.forms import FORMS, NativeForm, elementwise_form
 from thetastream.numerics.arrays import assign
 
@@ -97,6 +98,13 @@ def stacked(values: Sequence[Numeric], n: int) -> Array:
 FORMS[stacked] = NativeForm("thetastream.backend.unrolling")
 
 
+def _expm1(x: Array) -> Array:
+    return np.expm1(x)
+
+
+exponential.vectorise(_expm1, exponential.expm1)
+
+
 def exit_shares(rates: Sequence[Numeric], dt: float, n: int) -> Array:
     """Return, for competing exits, the chance of each among those who took no earlier one."""
     shares = stacked(rates, n)
@@ -104,7 +112,7 @@ def exit_shares(rates: Sequence[Numeric], dt: float, n: int) -> Array:
     for j in range(len(shares)):
         total += where(shares[j] >= 0.0, shares[j], np.nan)
     # Summed from the last exit back, so that no small chance is a difference of large ones.
-    leaves, rest = -np.expm1(-total * dt), np.exp(-total * dt)
+    leaves, rest = -_expm1(-total * dt), np.exp(-total * dt)
     for j in range(len(shares) - 1, -1, -1):
         chance = leaves * shares[j] / where(total == 0.0, 1.0, total)
         rest += chance

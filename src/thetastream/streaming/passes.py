@@ -51,7 +51,7 @@ class Sweep:
         self, model: Model, data: Batch, advance: Kernel, backend: Backend, label: str, cost: float
     ) -> None:
         self.model, self.data, self._backend = model, data, backend
-        self._advance, self._label, self._cost = advance, label, cost
+        self._advance, self._job = advance, (backend, label, cost, model, data)
         self._chunk = new_chunk(data, 0, np.nan, model.uneven_times, 0)
         self._loops: list[Executable] = []  # one, from the first call of this or a sweep ``over``
         self._stride = 4
@@ -71,8 +71,7 @@ class Sweep:
         """Return how many steps succeeded, and the status of the last one tried."""
         arguments, done = (work, rng, self._chunk), 0
         if not self._loops:
-            job = (self._backend, self._label, self._cost, self.model, self.data)
-            self._loops.append(time_loop(self._advance, arguments, *job))
+            self._loops.append(time_loop(self._advance, arguments, *self._job))
         while (start := done) < self.data.size:
             began = time.perf_counter()
             done, status = self._loops[0](
@@ -203,7 +202,7 @@ class MultiPass(Saveable, Generic[R]):
         current = self._current()
         rng, number = current.rng(), current.n_passes + 1
         try:
-            state = self._pass(self._prepare(current.state, number, sweep.data), number, sweep, rng)
+            state = self._pass(self._prepare(current.state, number, sweep), number, sweep, rng)
         except FilterError:
             # Otherwise another try would draw the same numbers, and fail in the same way.
             self._pass_state = current._replace(rng_state=rng.bit_generator.state)
@@ -239,7 +238,7 @@ class MultiPass(Saveable, Generic[R]):
     def _result(self, current: PassState, sweep: Sweep) -> R:
         """Return the result, sharing no memory with the state."""
 
-    def _prepare(self, state: Any, number: int, data: Batch) -> Any:
+    def _prepare(self, state: Any, number: int, sweep: Sweep) -> Any:
         """Return the state that pass ``number`` starts from, after any checks or rescaling."""
         return state
 

@@ -70,6 +70,14 @@ def _count(mask: Any) -> int:
     return count
 
 
+@jitable
+def _has_any(mask: Any) -> bool:
+    found, flat = False, mask.ravel()
+    for i in range(len(flat)):
+        found |= flat[i]
+    return found
+
+
 def _each_chosen(left: int, taken: int, statement: str) -> str:
     """Return loops that run a statement on ``cell``, the ``k``-th that the mask chooses."""
     over = list(indices("view", left + taken).items())
@@ -100,6 +108,7 @@ def set_item(a: Kind, index: Kind, value: Kind) -> str:
     if not rank(value):  # with no count of the cells, the loop vectorises
         over = indices("view", left + taken)
         cell, at = f"view[{listed(over)}]", listed(list(over)[left:])
+        source += "if not _has_any(mask): return"  # as is usual, and far quicker to find
         return source + loops(over, f"if mask[{at}]: {cell} = value")
     setup, item = _broadcast("value", value, indices("view", left) | {"k": "_count(mask)"})
     return source + setup + _each_chosen(left, taken, f"cell = {item}")

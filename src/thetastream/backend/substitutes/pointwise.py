@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 
 from thetastream.backend import exponential
-from thetastream.backend.linker import Linker
+from thetastream.backend.helpers import choice, compiled
 from thetastream.backend.substitutes.indexing import spread
 from thetastream.backend.substitutes.writing import (
     Kind,
@@ -19,9 +19,8 @@ from thetastream.backend.substitutes.writing import (
     substitute,
 )
 
-_exp, _log, _expm1, _log1p = (
-    Linker().link(getattr(exponential, name)).value for name in ("exp", "log", "expm1", "log1p")
-)
+_exp, _log = compiled(exponential.exp), compiled(exponential.log)
+_expm1, _log1p = compiled(exponential.expm1), compiled(exponential.log1p)
 # exp(y log x) is wrong by about y log x units in the last place, so larger ones go to the library.
 _LARGEST_LOG = 32.0
 
@@ -78,12 +77,7 @@ def _plain(function: str, **operands: Kind) -> str:
 def where(condition: Kind, x: Kind = None, y: Kind = None) -> str:
     if not _gives((types.float64, types.int64, types.boolean), condition, x, y):
         return _plain("where", condition=condition, x=x, y=y)
-    return _each("_choice({}, {}, {})", element(x, y), condition=condition, x=x, y=y)
-
-
-@jitable
-def _choice(condition: Any, yes: Any, no: Any) -> Any:
-    return yes if condition else no
+    return _each("choice({}, {}, {})", element(x, y), condition=condition, x=x, y=y)
 
 
 @substitute(np.expm1)
@@ -100,7 +94,7 @@ def log1p(x: Kind) -> str:
 def logaddexp(x1: Kind, x2: Kind) -> str:
     if not _are_real(x1, x2):
         return _plain("logaddexp", x1=x1, x2=x2)
-    value = "({0} if {0} > {1} else {1}) + _log1p(_exp(_choice({0} == {1}, 0.0, -abs({0} - {1}))))"
+    value = "({0} if {0} > {1} else {1}) + _log1p(_exp(choice({0} == {1}, 0.0, -abs({0} - {1}))))"
     return _each(value, float, x1=x1, x2=x2)
 
 
@@ -131,10 +125,14 @@ def _raise(bases: Any, exponents: Any, out: Any) -> None:
     for i in range(len(exponents)):
         n_others += exponents[i] != exponents[0]
     y = np.nan if n_others or not len(exponents) else exponents[0]
-    if y == 1.0 or y == 2.0 or y == 3.0 or y == -1.0:  # noqa: PLR1714, SIM109 (quicker to compile)
+    if y == 1.0 or y == 2.0 or y == 3.0 or y == -1.0:
         for i in range(len(out)):
             x = bases[i]
             out[i] = x * (x if y > 1.0 else 1.0) * (x if y > 2.0 else 1.0) if y > 0.0 else 1.0 / x
+        return
+    if y == 0.5:
+        for i in range(len(out)):
+            out[i] = np.sqrt(bases[i])
         return
     ys, n_left = spread(exponents, out.shape), 0
     for i in range(len(out)):
@@ -143,7 +141,7 @@ def _raise(bases: Any, exponents: Any, out: Any) -> None:
         # The library gives exact results where there are such, as for whole powers and roots.
         is_plain = (abs(log_power) < _LARGEST_LOG) & (np.floor(4.0 * y) != 4.0 * y)
         is_zero = (x == 0.0) & (y > 0.0) & (np.floor(y) != y)
-        out[i] = _choice(is_plain | is_zero, _exp(log_power), np.nan)
+        out[i] = choice(is_plain | is_zero, _exp(log_power), np.nan)
         n_left += not (is_plain | is_zero)
     for i in range(len(out) if n_left else 0):
         if np.isnan(out[i]):

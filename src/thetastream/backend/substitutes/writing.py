@@ -13,11 +13,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numba import types
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
 from thetastream._types import Kernel
 from thetastream.backend.bytecode import digest
 from thetastream.backend.diagnosis import refusal
+from thetastream.backend.helpers import jitable as jitable
 from thetastream.backend.toolchain import part_options
 
 F = TypeVar("F", bound=Kernel)
@@ -32,12 +33,6 @@ class Substitute(NamedTuple):
 
 SUBSTITUTES: dict[Any, Substitute] = {}
 _SHARED: dict[str, Any] = {"np": np}
-
-
-def jitable(function: F) -> F:
-    """Let compiled code call a plain function."""
-    register_jitable(**part_options())(function)
-    return function
 
 
 def shared(function: F) -> F:

@@ -35,8 +35,8 @@ from thetastream.streaming.passes import MultiPass, PassState, Sweep
 
 # A number given as ``cooling`` is the share of the perturbation left after this many passes.
 _COOLING_PASSES = 50
-# Units that were measured at a poor start are measured again before these passes.
-_REMEASURED = (4, 12)
+# Units are measured before these passes: more than once, since the start may be poor.
+_MEASURED = (1, 4, 12)
 
 
 class IteratedState(NamedTuple):
@@ -201,9 +201,9 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         per_step *= count_substeps(gap, stepping(self.model).longest)
         return (n_passes + self._n_evaluations) * per_step * (1 + self._scores + self._tunes)
 
-    def _prepare(self, state: IteratedState, number: int, data: Batch) -> IteratedState:
+    def _prepare(self, state: IteratedState, number: int, sweep: Sweep) -> IteratedState:
         self._check_memory(self._count(number), max(state.setup.state.size, 1))
-        return self._remeasured(state, data) if number in _REMEASURED else state
+        return self._measured(state, number, sweep) if number in _MEASURED else state
 
     def _scatter(
         self, state: IteratedState, centres: Array, number: int, data: Batch, rng: Rng
@@ -251,10 +251,11 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
             swarm=work.swarm,
         )
 
-    def _remeasured(self, state: IteratedState, data: Batch) -> IteratedState:
+    def _measured(self, state: IteratedState, number: int, sweep: Sweep) -> IteratedState:
         """Rescale Σ to the real parameters' units at the latest iterate."""
         setup, theta = state.setup, self._point(state, state.iterates[-1])
-        units = self._walk.units(self._space, theta, setup.state, data)
+        near = setup.units if number > 1 else None
+        units = self._walk.units(self._space, theta, setup.state, sweep, near)
         ratios = np.outer(units / setup.units, units / setup.units)
         setup = setup._replace(units=units, cov=setup.cov * ratios)
         return state._replace(setup=setup, cov=state.cov * ratios)

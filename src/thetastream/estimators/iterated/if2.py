@@ -194,8 +194,8 @@ class IF2(IteratedFilter):
         rows = self._panel.data.size / self._current().data.size if self._has_panel() else 1.0
         return rows * super()._numpy_seconds(n_passes)
 
-    def _prepare(self, state: Any, number: int, data: Batch) -> Any:
-        return state if self._has_panel() else super()._prepare(state, number, data)
+    def _prepare(self, state: Any, number: int, sweep: Sweep) -> Any:
+        return state if self._has_panel() else super()._prepare(state, number, sweep)
 
     def _warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
         return self._panel.warnings(state) if self._has_panel() else super()._warnings(state)

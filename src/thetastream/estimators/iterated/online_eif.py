@@ -39,6 +39,7 @@ from thetastream.schedules import Schedule as ArraySchedule
 from thetastream.streaming.algorithm import Outcome
 from thetastream.streaming.laws import StateLaw
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
+from thetastream.streaming.passes import Sweep
 from thetastream.streaming.stream import MaxRows
 
 _STEP_SIZE = 0.05
@@ -133,7 +134,8 @@ class OnlineEIF(OnlineEstimator[PerturbedEstimate]):
 
     def _init(self, opening: Batch, rng: Rng) -> OnlineState:
         walk, n = self._walk, self._walk.spec.n_particles
-        setup = walk.setup(self._space, opening, _STEP_SIZE)
+        sweep = Sweep(self.model, opening, walk.kernel(self._space), "numpy", "", 0.0)
+        setup = walk.setup(self._space, opening, _STEP_SIZE, sweep)
         walk.check_memory(n, max(setup.state.size, 1))
         particle_params = walk.particle_params(self._space, setup, n)
         estimate = particle_params.z[:, 0].copy()

@@ -76,25 +76,37 @@ class RandomWalk:
         sized = dataclasses.replace(self.spec, n_particles=n)
         sized.check_memory(state_size, k + f * (2 + n_steps_kept), detail)
 
-    def setup(self, space: ParameterSpace, data: Batch, step_size: float) -> WalkSetup:
-        """Settle the start and Σ. ``step_size`` is the default perturbation, in units."""
+    def setup(
+        self, space: ParameterSpace, data: Batch, step_size: float, sweep: Sweep | None = None
+    ) -> WalkSetup:
+        """Settle the start and Σ. ``step_size`` is the default perturbation, in units.
+
+        Those are 1 for now, unless there is a ``sweep`` to measure them with.
+        """
         theta = self.start.vector(first_observed(data, GUESS_SIZE).y)
         shape = probe_parameter_particles(
             self.spec.model, theta, *example(data), self.spec.functions
         )
         check_gaps(self.spec.model, space.named(theta), data, self.spec.functions)
         state = np.zeros(shape or 0)
-        unit = self.units(space, theta, state, data)
+        unit = self.units(space, theta, state, sweep) if sweep else np.ones(len(self.start.free))
         walks = self.may_walk & ~only_set_first_state(
             self.spec.model, theta, self.start.fixed, data
         )
         cov = self._sizes.matrix(unit * np.where(walks, step_size, _INITIAL_VALUE_SIZE))
         return WalkSetup(theta, unit, cov, state, walks)
 
-    def units(self, space: ParameterSpace, theta: Array, state: Array, data: Batch) -> Array:
+    def units(
+        self,
+        space: ParameterSpace,
+        theta: Array,
+        state: Array,
+        sweep: Sweep,
+        near: Array | None = None,
+    ) -> Array:
         """Return the units at ``theta`` of the parameters whose perturbation is a default."""
-        opening = first_observed(data, UNIT_ROWS)
-        sweep = Sweep(self.spec.model, opening, self.kernel(space), "numpy", "", 0.0)
+        opening = first_observed(sweep.data, UNIT_ROWS)
+        sweep = sweep.over(opening)
 
         def mean_loglik(theta: Array) -> float:
             total = self.loglik(
@@ -102,7 +114,7 @@ class RandomWalk:
             )
             return total / max(1, int(opening.observed().sum()))
 
-        return units(space, theta, self.start.free, self._sizes.unset, mean_loglik)
+        return units(space, theta, self.start.free, self._sizes.unset, mean_loglik, near=near)
 
     def kernel(self, space: ParameterSpace) -> Kernel:
         """Return the perturbed filter's step."""

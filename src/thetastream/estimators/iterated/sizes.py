@@ -1,5 +1,7 @@
 """How far parameters are perturbed: users' sizes, and defaults that suit the data's units."""
 
+import functools
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -16,6 +18,7 @@ Sizes: TypeAlias = float | Mapping[str, float] | Array | Sequence[Sequence[float
 
 # How many observed rows the unit of a real parameter is measured on.
 UNIT_ROWS = 20
+_DECADES = 14.0  # how far a unit may be from its parameter's own size
 
 
 class Covariance:
@@ -85,16 +88,19 @@ def units(
     wanted: Iterable[bool],
     mean_loglik: Callable[[Array], float],
     n_bisections: int = 8,
+    near: Array | None = None,
 ) -> Array:
     """Return what counts as a large change of each free parameter, on the unconstrained scale.
 
     That is 1 for a logarithm or a logit. A real parameter has the units of the data, so for those
     that are ``wanted`` it is measured: the change that costs half a log unit per observation.
+    The search is shorter from ``near``, the units at some other point.
     """
-    found = np.ones(len(free))
+    found, at_theta = np.ones(len(free)), functools.cache(lambda: mean_loglik(theta))
     for j, (name, is_wanted) in enumerate(zip(free, wanted)):
         if is_wanted and is_real(space, name):
-            found[j] = _unit(mean_loglik, theta, space.names.index(name), n_bisections)
+            row, guess = space.names.index(name), None if near is None else near[j]
+            found[j] = _unit(mean_loglik, theta, at_theta(), row, n_bisections, guess)
     return found
 
 
@@ -103,8 +109,15 @@ def is_real(space: ParameterSpace, name: str) -> bool:
     return bool(np.isinf([space.domains[name].lower, space.domains[name].upper]).all())
 
 
-def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int, n_bisections: int) -> float:
-    centre, fallback = mean_loglik(theta), abs(float(theta[i])) or 1.0
+def _unit(
+    mean_loglik: Callable[[Array], float],
+    theta: Array,
+    centre: float,
+    i: int,
+    n_bisections: int,
+    guess: float | None,
+) -> float:
+    fallback, precision = abs(float(theta[i])) or 1.0, 2.0 * _DECADES / 2**n_bisections
 
     def is_large(power: float) -> bool:
         change = fallback * 10.0**power * (np.arange(len(theta)) == i)
@@ -112,10 +125,15 @@ def _unit(mean_loglik: Callable[[Array], float], theta: Array, i: int, n_bisecti
         # Either end may fall, so that a likelihood that is not concave here is measured too.
         return not (abs(sum(ends) - 2.0 * centre) < 1.0 and min(ends) > centre - 10.0)
 
-    low, high = -14.0, 14.0
-    if not np.isfinite(centre) or not is_large(high):
+    if not np.isfinite(centre):
         return fallback
-    for _ in range(n_bisections):
+    # Bisect the power of ten. From a guess, go out in steps that double until it is bracketed.
+    low, high, stride = -_DECADES, _DECADES, math.inf if guess is None else precision
+    power = (
+        0.0 if guess is None else float(np.clip(math.log10(guess / fallback), low + 1, high - 1))
+    )
+    while high - low > 1.001 * precision:
+        low, high = (low, power) if is_large(power) else (power, high)
         middle = 0.5 * (low + high)
-        low, high = (low, middle) if is_large(middle) else (middle, high)
-    return float(fallback * 10.0**low)
+        power, stride = min(max(middle, power - stride), power + stride), 2.0 * stride
+    return float(fallback * 10.0**low) if high < _DECADES or is_large(high) else fallback

@@ -121,7 +121,7 @@ class PanelPasses:
         """Return the state after pass ``number``."""
         owner, n = self.owner, self.owner._count(number)
         self._check_memory(n)
-        sizes = self._default_sizes(state) if number in _MEASURED else state.sizes
+        sizes = self._default_sizes(state, sweep) if number in _MEASURED else state.sizes
         z = state.z.take(np.arange(n) * state.z.shape[1] // n, axis=1)
         totals, met = np.zeros((2, self.size))
         scalars, ancestors = state.scalars.copy(), np.empty(n, np.int64)
@@ -169,7 +169,7 @@ class PanelPasses:
             return 1.0
         return max(1.0 / math.sqrt(number), self._least_cooling)
 
-    def _default_sizes(self, state: PanelState) -> Array:
+    def _default_sizes(self, state: PanelState, sweep: Sweep) -> Array:
         """Return the sizes, with the defaults in the units that they have at the latest iterate.
 
         A parameter walks as far in a pass as it would over one series, whatever rows it meets.
@@ -181,17 +181,16 @@ class PanelPasses:
         for wanted, sample, met in tasks:
             kind = self.kinds[sample[0]]
             wanted = wanted & kind.walk._sizes.unset
-            unit = self._units(thetas, sample, wanted) / kind.setup.units
+            unit = self._units(thetas, sample, wanted, sweep)
             n_steps = np.where(kind.walks, self.counts[met].sum(), len(met))
             default = np.sqrt(np.diag(kind.setup.cov) / n_steps) * unit
             sizes[self.places[sample[0]][wanted]] = default[wanted]
         return sizes
 
-    def _units(self, thetas: Array, sample: Sequence[int], wanted: Flags) -> Array:
+    def _units(self, thetas: Array, sample: Sequence[int], wanted: Flags, sweep: Sweep) -> Array:
         """Return ``sizes.units`` for the first of some units, from the opening rows of them all."""
         first, kind = sample[0], self.kinds[sample[0]]
         rows = [first_observed(self.data.series[i], UNIT_ROWS) for i in sample]
-        sweep = Sweep(self.start.model, rows[0], kind.walk.kernel(self.space), "numpy", "", 0.0)
 
         def mean_loglik(theta: Array) -> float:
             total, rng = 0.0, generator(0)
