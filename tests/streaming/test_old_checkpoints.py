@@ -88,7 +88,7 @@ def kalman_states():
 
 
 @pytest.mark.parametrize("name", kalman_states())
-@pytest.mark.parametrize("version", [1, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 3, 4, 5, 6, 7])
 def test_a_users_vector_model_goes_on_as_an_unbroken_run(version, name):
     unbroken, n_saved = kalman_states()[name]
     unbroken.extend(Y.iloc[:90])

@@ -143,7 +143,7 @@ def _hat(n: float, p: float) -> Hat:
     """Return Kachitvichyanukul and Schmeiser's hat.
 
     It has a triangle, two parallelograms and two exponential tails. These are the triangle's half
-    width, the parallelograms' height, the tails' rates, and the area without the right tail and with.
+    width, the parallelograms' height, the tails' rates, the area up to the right tail, and all of it.
     """
     q, peak = 1.0 - p, n * p + p
     mode, half = np.floor(peak), np.floor(2.195 * math.sqrt(n * p * q) - 4.6 * q) + 0.5
@@ -185,7 +185,7 @@ def _proposal(n: float, p: float, hat: Hat, u: float, v: float, log_v: float) ->
 
 @inlined
 def _rough_log(x: float) -> Any:
-    """Return a positive number's logarithm to within ``_ROUGHNESS``, with no division to wait for."""
+    """Return a positive number's logarithm to within ``_ROUGHNESS``, without a division."""
     bits = np.float64(x).view(np.int64)
     fraction = np.int64(bits & (2**52 - 1) | 1023 << 52).view(np.float64) - 1.0
     bend = fraction * (1.0 - fraction) * (0.29316 - 0.10831 * fraction)

@@ -71,7 +71,7 @@ class _Fuser:
 
     def _taken(self, variable: Any, target: Any) -> Any:
         """Remove the expression that makes a temporary array and return it; else the variable."""
-        kind, rebound = self.typemap[variable.name], set()
+        kind, rebound = self.typemap[variable.name], set[str]()
         if self.mentions[variable.name] > 2 or getattr(kind, "dtype", None) == types.boolean:
             return variable
         for position in reversed(range(len(self.body))):

@@ -105,7 +105,8 @@ def load(code: MachineCode) -> int:
             load(callee)
         engine = add_object(code.contents)
         for name, constants in code.constants.items():
-            _ENVIRONMENTS.append(environment := _dynfunc.Environment({}, list(constants)))
+            _ENVIRONMENTS.append(environment := _dynfunc.Environment({}))
+            environment.consts.extend(constants)
             cpu_target.target_context.codegen().set_env(name, environment)
         _LOADED[code.symbol] = code, engine.get_function_address(code.symbol)
     return _LOADED[code.symbol][1]

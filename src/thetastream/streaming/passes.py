@@ -36,6 +36,7 @@ class PassState(NamedTuple):
     n_planned: int
     backend: Backend  # what ran; "auto" before anything has
     warned: frozenset[str] = frozenset()
+    shares_stream: bool = False  # whether filters that are independent draw from one generator
 
     def rng(self) -> Rng:
         """Return a new generator that stands where the last whole pass left off."""
@@ -145,9 +146,10 @@ class MultiPass(Saveable, Generic[R]):
                 type(self).__name__, current.n_planned - current.n_passes, self.progress
             ) as bar:
                 while self.n_passes < current.n_planned:
-                    self._make_pass(sweep)
+                    before = self.n_passes
+                    self._advance(sweep)
                     self._save_if_due()
-                    bar.advance()
+                    bar.advance(self.n_passes - before)
             return self._conclude(sweep)
         except (FilterError, KeyboardInterrupt) as error:
             error.add_note(
@@ -198,13 +200,14 @@ class MultiPass(Saveable, Generic[R]):
             self.model, data, self._kernel(), self.backend, label, cost / self._kernel_size()
         )
 
-    def _make_pass(self, sweep: Sweep) -> None:
+    def _advance(self, sweep: Sweep) -> None:
         current = self._current()
         rng, number = current.rng(), current.n_passes + 1
         try:
-            state = self._pass(self._prepare(current.state, number, sweep), number, sweep, rng)
+            state, number = self._stretch(current.state, number, sweep, rng)
         except FilterError:
             # Otherwise another try would draw the same numbers, and fail in the same way.
+            rng.random()
             self._pass_state = current._replace(rng_state=rng.bit_generator.state)
             raise
         self._pass_state = current._replace(
@@ -237,6 +240,10 @@ class MultiPass(Saveable, Generic[R]):
     @abstractmethod
     def _result(self, current: PassState, sweep: Sweep) -> R:
         """Return the result, sharing no memory with the state."""
+
+    def _stretch(self, state: Any, first: int, sweep: Sweep, rng: Rng) -> tuple[Any, int]:
+        """Make one or more of the planned passes. Return the state, and the last one's number."""
+        return self._pass(self._prepare(state, first, sweep), first, sweep, rng), first
 
     def _prepare(self, state: Any, number: int, sweep: Sweep) -> Any:
         """Return the state that pass ``number`` starts from, after any checks or rescaling."""

@@ -16,6 +16,7 @@ from thetastream.models.identity.description import (
 )
 from thetastream.models.identity.legacy import legacy_difference
 from thetastream.models.identity.usage import defined
+from thetastream.parallel.sweeps import SharedPasses
 from thetastream.streaming.checkpoint import archive
 from thetastream.streaming.checkpoint.encoding import decode, is_ours, subclasses
 from thetastream.streaming.checkpoint.migrations import migrate
@@ -49,7 +50,8 @@ def load(
         A back end in place of the saved one. The numbers then agree to rounding.
     **supplied
         Each other argument that was your own code, under the name that it had, such as
-        ``schedule=``. The error for a missing one names it.
+        ``schedule=``. The error for a missing one names it. ``PMMH`` and the iterated filters also
+        take another ``n_jobs`` or an ``executor``.
 
     Examples
     --------
@@ -73,6 +75,9 @@ def load(
     with _reading(path):
         migrate(metadata["version"], kind, arguments, contents)
         most_values = checked_size(kind, arguments, contents)
+    if (where := {"n_jobs", "executor"} & supplied.keys()) and issubclass(kind, SharedPasses):
+        needed += where & arguments.keys()
+        arguments |= {"n_jobs": 1} if "n_jobs" in arguments else {}
     if unexpected := sorted(set(supplied) - set(needed)):
         raise CheckpointError(f"{', '.join(unexpected)} cannot be changed when a run is resumed.")
     if backend is not None:

@@ -8,20 +8,24 @@ likelihood there. An iteration is:
 3. Move to ``(z', L')`` with probability
    ``min(1, L' prior(z') q(z | z') / (L prior(z) q(z' | z)))``.
 
-During the warm-up, the proposal and the number of particles adapt too.
+During the warm-up, the proposal and the number of particles adapt too. Only then do the chains
+meet, so in between they can run apart: each draws from generators of its own.
 """
 
 import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from thetastream._docstrings import documented
 from thetastream._options import whole_number
-from thetastream._types import Array, Backend, Kernel, Rng, Seed
+from thetastream._types import Array, Backend, Indices, Kernel, Rng, Seed
 from thetastream.data.batch import Batch, Cursor
 from thetastream.errors import NotEnoughDataError
 from thetastream.estimators import diagnostics
@@ -37,15 +41,19 @@ from thetastream.models.base import Model
 from thetastream.models.probing import probe
 from thetastream.models.protocols import HasProposal, has
 from thetastream.models.uneven import check_gaps
+from thetastream.numerics.seeding import generator
 from thetastream.numerics.state import Record, record
+from thetastream.parallel.sweeps import SharedPasses, Streams
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
-from thetastream.streaming.passes import MultiPass, PassState, Sweep
+from thetastream.streaming.passes import PassState, Sweep
 from thetastream.streaming.reader import example
 
 _FIRST_PARTICLES = 200
 _MOST_TUNED_PARTICLES = 20_000
 # In the warm-up, a chain that has rejected this often in a row estimates its likelihood anew.
 _PATIENCE = 6
+# How long chains run apart before they are gathered, for progress, checkpoints and Ctrl-C.
+_STRETCH_SECONDS = 4.0
 
 
 class Chains(NamedTuple):
@@ -68,7 +76,7 @@ class ChainState(NamedTuple):
 
 
 @documented()
-class PMMH(MultiPass[PMMHResult]):
+class PMMH(SharedPasses[PMMHResult]):
     """The posterior by particle marginal Metropolis-Hastings.
 
     Each proposal costs one particle filter over all the data. Its unbiased likelihood stands in
@@ -88,10 +96,14 @@ class PMMH(MultiPass[PMMHResult]):
     n_iterations, n_warmup
         The length of each chain, and how much of that is discarded: by default a third.
     n_chains
-        How many chains to run, one after another in each iteration.
+        How many chains to run.
     n_particles
         The number of particles. None tunes it, up to 20,000, until the log-likelihood
         has a variance of about 1.
+    n_jobs
+        How many cores share the chains; -1 is all. No number depends on it.
+    executor
+        Any ``concurrent.futures.Executor`` to run the chains on. A checkpoint does not keep it.
 
     References
     ----------
@@ -122,6 +134,8 @@ class PMMH(MultiPass[PMMHResult]):
     True
     """
 
+    _stride = 4  # iterations in a stretch; it follows the clock, and no number depends on it
+
     def __init__(
         self,
         model: Model,
@@ -138,8 +152,17 @@ class PMMH(MultiPass[PMMHResult]):
         seed: Seed = None,
         backend: Backend = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
     ) -> None:
-        super().__init__(model, n_iterations=n_iterations, seed=seed, backend=backend)
+        super().__init__(
+            model,
+            n_iterations=n_iterations,
+            seed=seed,
+            backend=backend,
+            n_jobs=n_jobs,
+            executor=executor,
+        )
         self._target = Target(model, prior, start, fixed)
         self.n_chains = whole_number("n_chains", n_chains)
         default = self.n_iterations // 3
@@ -185,84 +208,125 @@ class PMMH(MultiPass[PMMHResult]):
     def _sized(self, state: ChainState) -> SwarmSpec:
         return dataclasses.replace(self._spec, n_particles=int(state.scalars[0]["n_particles"]))
 
+    def _filters(self, state: ChainState, sweep: Sweep) -> Likelihood:
+        return Likelihood(self._sized(state), self._space, state.chains.x.shape[:-1], sweep)
+
+    def _refits(self) -> set[int]:
+        """Return the iterations that begin by pooling the chains: the warm-up's later fifths."""
+        return {self.n_warmup * fifth // 5 for fifth in range(2, 6)} - {0, 1}
+
+    def _stretch(
+        self, state: ChainState, first: int, sweep: Sweep, rng: Rng
+    ) -> tuple[ChainState, int]:
+        if not self._is_parallel():
+            return self._pass(state, first, sweep, rng), first
+        # Compile once, here, and settle the back end.
+        trial = self._filters(state, sweep.over(sweep.data.rows(0, 1)))
+        trial.run(self._target.theta(state.candidates[0])[:, 0], generator(0))
+        ends = (first + self._stride, self._current().n_planned + 1, *self._refits())
+        numbers, began = range(first, min(end for end in ends if end > first)), time.perf_counter()
+        n_groups = self.n_chains if self._workers.executor else self._workers.n_jobs
+        groups = np.array_split(np.arange(self.n_chains), min(n_groups, self.n_chains))
+        run = functools.partial(self._iterations, state, numbers, self._streams(rng))
+        parts = self._map(run, [group.tolist() for group in groups], sweep)
+        growth = min(_STRETCH_SECONDS / (time.perf_counter() - began), 16.0)
+        self._stride = max(1, int(len(numbers) * growth))
+        return _joined(parts, groups), numbers[-1]
+
     def _pass(self, state: ChainState, number: int, sweep: Sweep, rng: Rng) -> ChainState:
-        chains, proposal = copy.deepcopy(state.chains), state.proposal
-        filters = Likelihood(self._sized(state), self._space, chains.x.shape[:-1], sweep, rng)
-        if number == 1:
-            self._begin(chains, state.candidates, filters)
-        if number <= self.n_warmup:
-            proposal = self._warm_up(state, chains, number, filters)
-        z, log_ratio, noise = moves.propose(proposal, chains.z, rng)  # 1
-        chances, moved = self._metropolis(chains, z, log_ratio, filters)  # 2, 3
-        if number <= self.n_warmup:
-            proposal = moves.adapt_walk(proposal, noise, chances, number)
-        row = np.vstack([chains.z, chains.loglik, moved, chains.x])
-        history = np.concatenate([state.history, row[None]])
-        scalars = record(n_particles=filters.spec.n_particles)
-        return ChainState(chains, state.candidates, proposal, history, scalars)
+        return self._iterations(state, [number], self._streams(rng), range(self.n_chains), sweep)
+
+    def _iterations(
+        self,
+        state: ChainState,
+        numbers: Sequence[int],
+        streams: Streams,
+        own: Sequence[int],
+        sweep: Sweep,
+    ) -> ChainState:
+        """Make iterations of some of the chains. The others' columns are left meaningless.
+
+        Those still take part in all but the filters, so that no number depends on the grouping.
+        """
+        for number in numbers:
+            chains, proposal = copy.deepcopy(state.chains), state.proposal
+            filters, common = self._filters(state, sweep), streams(number)
+            rngs = {c: streams(number, c) for c in own}
+            if number == 1:
+                self._begin(chains, state.candidates, filters, rngs)
+            if number in self._refits():
+                proposal = self._refitted(state, number, filters, common)
+            if number <= self.n_warmup:
+                due = (number in self._refits()) | (chains.n_rejected >= _PATIENCE)
+                self._refresh(chains, due, filters, rngs)
+            z, log_ratio, noise = moves.propose(proposal, chains.z, common)  # 1
+            chances, moved = self._metropolis(chains, z, log_ratio, filters, rngs)  # 2, 3
+            if number <= self.n_warmup:
+                proposal = moves.adapt_walk(proposal, noise, chances, number)
+            row = np.vstack([chains.z, chains.loglik, moved, chains.x])
+            history = np.concatenate([state.history, row[None]])
+            scalars = record(n_particles=filters.spec.n_particles)
+            state = ChainState(chains, state.candidates, proposal, history, scalars)
+        return state
 
     def _metropolis(
-        self, chains: Chains, z: Array, log_ratio: Array, filters: Likelihood
+        self, chains: Chains, z: Array, log_ratio: Array, filters: Likelihood, rngs: dict[int, Rng]
     ) -> tuple[Array, Array]:
         """Try each chain's move; return its chance of passing, and whether it did."""
+        z = z[:, [c if c in rngs else min(rngs) for c in range(self.n_chains)]]  # for the prior
         theta, log_prior = self._target.theta(z), self._target.log_prior(z)
         chances, moved = np.zeros((2, self.n_chains))
         chains.n_rejected[:] += 1
-        for c in np.flatnonzero(log_prior > -np.inf):
-            swarm = filters.run(theta[:, c])
-            gain = (
-                swarm.scalars[0]["loglik"] - chains.loglik[c] + log_prior[c] - chains.log_prior[c]
-            )
-            chances[c] = np.exp(min(gain + log_ratio[c], 0.0))
-            if filters.rng.random() < chances[c]:
-                moved[c], chains.z[:, c], chains.log_prior[c] = 1.0, z[:, c], log_prior[c]
-                _keep(chains, int(c), swarm, filters.rng)
+        for c, rng in rngs.items():
+            if log_prior[c] > -np.inf:
+                swarm = filters.run(theta[:, c], rng)
+                gain = swarm.scalars[0]["loglik"] - chains.loglik[c]
+                gain = gain + log_prior[c] - chains.log_prior[c]
+                chances[c] = np.exp(min(gain + log_ratio[c], 0.0))
+                if rng.random() < chances[c]:
+                    moved[c], chains.z[:, c], chains.log_prior[c] = 1.0, z[:, c], log_prior[c]
+                    _keep(chains, c, swarm, rng)
         return chances, moved
 
-    def _warm_up(
-        self, state: ChainState, chains: Chains, number: int, filters: Likelihood
+    def _refitted(
+        self, state: ChainState, number: int, filters: Likelihood, rng: Rng
     ) -> moves.Proposal:
-        """Refit the proposal and the filter's size after each later fifth of the warm-up."""
-        proposal = state.proposal
-        refits = number in {self.n_warmup * fifth // 5 for fifth in range(2, 6)} and number > 1
-        if refits:
-            recent = state.history[number // 2 - 1 :, : len(chains.z)]
-            proposal = moves.fit_student(proposal, np.hstack(list(recent)))
-            if self._tunes:
-                each = values_per_particle(math.prod(filters.shape))
-                affordable = self._spec.max_memory // (24 * each)
-                most = int(min(_MOST_TUNED_PARTICLES, affordable))
-                filters.tune(self._target.theta(chains.z), most)
-        self._refresh(chains, refits | (chains.n_rejected >= _PATIENCE), filters)
-        return proposal
+        """Return the proposal refitted to all the chains, and tune the filter's size."""
+        recent = state.history[number // 2 - 1 :, : len(state.chains.z)]
+        if self._tunes:
+            each = values_per_particle(math.prod(filters.shape))
+            most = int(min(_MOST_TUNED_PARTICLES, self._spec.max_memory // (24 * each)))
+            filters.tune(self._target.theta(state.chains.z), most, rng)
+        return moves.fit_student(state.proposal, np.hstack(list(recent)))
 
-    def _begin(self, chains: Chains, candidates: Array, filters: Likelihood) -> None:
+    def _begin(
+        self, chains: Chains, candidates: Array, filters: Likelihood, rngs: dict[int, Rng]
+    ) -> None:
         """Put each chain at the best of its own candidates."""
-        for c, points in enumerate(candidates):
-            theta, log_prior, best = (
-                self._target.theta(points),
-                self._target.log_prior(points),
-                -np.inf,
-            )
+        for c, rng in rngs.items():
+            points, best = candidates[c], -np.inf
+            theta, log_prior = self._target.theta(points), self._target.log_prior(points)
             for i in np.flatnonzero(log_prior > -np.inf):
-                swarm = filters.run(theta[:, i])
+                swarm = filters.run(theta[:, i], rng)
                 if (value := log_prior[i] + swarm.scalars[0]["loglik"]) > best:
                     best, chains.z[:, c], chains.log_prior[c] = value, points[:, i], log_prior[i]
-                    _keep(chains, c, swarm, filters.rng)
+                    _keep(chains, c, swarm, rng)
             if best == -np.inf:
-                raise filters.failure(theta[:, -1])
+                raise filters.failure(theta[:, -1], rng)
 
-    def _refresh(self, chains: Chains, due: Any, filters: Likelihood) -> None:
+    def _refresh(self, chains: Chains, due: Any, filters: Likelihood, rngs: dict[int, Rng]) -> None:
         """Estimate the likelihood anew where it may be too high. That biases the chain."""
-        for c in np.flatnonzero(due):
-            swarm = filters.run(self._target.theta(chains.z)[:, c])
-            if swarm.scalars[0]["loglik"] > -np.inf:
-                _keep(chains, int(c), swarm, filters.rng)
+        for c, rng in rngs.items():
+            if due[c]:
+                swarm = filters.run(self._target.theta(chains.z)[:, c], rng)
+                if swarm.scalars[0]["loglik"] > -np.inf:
+                    _keep(chains, c, swarm, rng)
 
     def _warnings(self, state: ChainState) -> Iterable[tuple[str, Warning]]:
-        """Yield the trouble that the chains' filters met; a collapse only if all of them did."""
+        """Yield the trouble that the chains' filters met; a collapse only if half of them did."""
         runs, blank = state.chains.runs, self._sized(state).init(())
-        picks = {"dropped": runs["n_dropped"].argmax(), "collapsed": runs["n_collapses"].argmin()}
+        median = runs["n_collapses"].argsort()[self.n_chains // 2]
+        picks = {"dropped": runs["n_dropped"].argmax(), "collapsed": median}
         for key, c in picks.items():
             found = dict(swarm_warnings(blank._replace(scalars=runs[c : c + 1])))
             if key in found:
@@ -294,6 +358,16 @@ class PMMH(MultiPass[PMMHResult]):
             acceptance_rate=rate,
             n_particles=n,
         )
+
+
+def _joined(parts: Sequence[ChainState], groups: Sequence[Indices]) -> ChainState:
+    """Return the state that has each group of chains from its own part."""
+    whole = parts[0]
+    for part, group in zip(parts[1:], groups[1:]):
+        for ours, theirs in zip((*whole.chains, whole.history), (*part.chains, part.history)):
+            ours[..., group] = theirs[..., group]
+        whole.proposal.walk[group] = part.proposal.walk[group]
+    return whole
 
 
 def _keep(chains: Chains, c: int, swarm: Swarm, rng: Rng) -> None:

@@ -1,9 +1,11 @@
 """What IF1, IF2 and EIF share: passes of the perturbed filter, and the estimate made from them."""
 
+import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -29,14 +31,18 @@ from thetastream.filters.particle.swarm import Swarm, swarm_warnings
 from thetastream.models.base import Model
 from thetastream.models.substeps import count_substeps, stepping
 from thetastream.numerics.linalg import ridge_cholesky
+from thetastream.parallel.sweeps import SharedPasses, Streams
 from thetastream.streaming.loop import OK
 from thetastream.streaming.memory import DEFAULT_MAX_MEMORY
-from thetastream.streaming.passes import MultiPass, PassState, Sweep
+from thetastream.streaming.passes import PassState, Sweep
 
 # A number given as ``cooling`` is the share of the perturbation left after this many passes.
 _COOLING_PASSES = 50
 # Units are measured before these passes: more than once, since the start may be poor.
 _MEASURED = (1, 4, 12)
+
+# An unperturbed filter: the number of a panel's unit, the parameters and its generator's label.
+Replicate: TypeAlias = tuple[int, Array, tuple[int, int]]
 
 
 class IteratedState(NamedTuple):
@@ -51,7 +57,7 @@ class IteratedState(NamedTuple):
     swarm: Swarm
 
 
-class IteratedFilter(MultiPass[IteratedEstimate]):
+class IteratedFilter(SharedPasses[IteratedEstimate]):
     """The base of iterated filters. A subclass supplies ``_pass`` and its default sizes.
 
     Parameters
@@ -85,6 +91,10 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         The number of unperturbed filters behind the result's ``loglik``; 0 leaves it out.
     guided
         Move the states by the model's ``propose``, if it has one. False uses only the simulator.
+    n_jobs
+        How many cores share those unperturbed filters; -1 is all. No number depends on it.
+    executor
+        Any ``concurrent.futures.Executor`` to run them on. A checkpoint does not keep it.
     """
 
     _scores = False
@@ -115,8 +125,17 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
         seed: Seed = None,
         backend: Backend = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
     ) -> None:
-        super().__init__(model, n_iterations=n_iterations, seed=seed, backend=backend)
+        super().__init__(
+            model,
+            n_iterations=n_iterations,
+            seed=seed,
+            backend=backend,
+            n_jobs=n_jobs,
+            executor=executor,
+        )
         self._start, self._n_particles = Start(model, start, fixed), n_particles
         spec = swarm_spec(model, self._count(1), resampling, resample_threshold, guided, max_memory)
         self._walk = RandomWalk(spec, self._start, perturbation, initial_values, initial_lag)
@@ -292,22 +311,20 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
 
     def _evaluate(self, current: PassState, sweep: Sweep) -> tuple[float, float, list[str]]:
         """Return the log-likelihood at the estimate, its error, and any doubt about it."""
-        state, walk, n = current.state, self._walk, self._count(current.n_passes)
-        rng = current.rng()  # a copy, so that asking for a result does not change the run
-
-        def logliks(z: Array, count: int) -> Array:
-            theta = self._point(state, z)
-            swarms = (walk.swarm(state.setup.state, n) for _ in range(count))
-            return np.array([walk.loglik(self._space, theta, s, sweep, rng) for s in swarms])
-
+        state, streams = current.state, self._streams(current.rng())
         z = self._averaged(state)
-        own = logliks(z, self._n_evaluations)
+
+        def logliks(point: int, z: Array, count: int) -> Array:
+            theta = self._point(state, z)
+            return self._logliks([(0, theta, (point, j)) for j in range(count)], streams, sweep)
+
+        own = logliks(0, z, self._n_evaluations)
         loglik, stderr = pooled_loglik(own)
         if loglik == -np.inf:
             return loglik, stderr, ["No unperturbed filter survives at the estimate."]
         if (z == state.iterates[-1]).all() or not np.isfinite(own).all():
             return loglik, stderr, []
-        at_last = logliks(state.iterates[-1], max(2, len(own) // 3))
+        at_last = logliks(1, state.iterates[-1], max(2, len(own) // 3))
         gain = at_last.mean() - own.mean()
         if not gain > 1.0 + 4.0 * own.std(ddof=1) * math.sqrt(1 / len(own) + 1 / len(at_last)):
             return loglik, stderr, []
@@ -316,6 +333,20 @@ class IteratedFilter(MultiPass[IteratedEstimate]):
             "has not settled. Call resume() with more passes, or start again from result.last."
         )
         return loglik, stderr, [note]
+
+    def _logliks(self, filters: Sequence[Replicate], streams: Streams, sweep: Sweep) -> Array:
+        """Return the log-likelihoods of unperturbed filters. That does not change the run."""
+        run = functools.partial(self._loglik, streams)
+        return np.array(self._map(run, filters, sweep))
+
+    def _loglik(self, streams: Streams, replicate: Replicate, sweep: Sweep) -> float:
+        (unit, theta, label), n = replicate, self._count(self.n_passes)
+        walk, state, own = self._series(unit, sweep)
+        return walk.loglik(self._space, theta, walk.swarm(state, n), own, streams(unit, *label))
+
+    def _series(self, unit: int, sweep: Sweep) -> tuple[RandomWalk, Array, Sweep]:
+        """Return the walk, one particle's state and the sweep of a panel's unit, or of the data."""
+        return self._walk, self._current().state.setup.state, sweep
 
     def _result(self, current: PassState, sweep: Sweep) -> IteratedEstimate:
         state, space, free = current.state, self._space, self._start.free

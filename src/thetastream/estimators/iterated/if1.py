@@ -14,6 +14,7 @@ The estimate is the mean of the later iterates.
 
 import math
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,6 +116,8 @@ class IF1(IteratedFilter):
         seed: Seed = None,
         backend: Backend = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
     ) -> None:
         super().__init__(
             model,
@@ -138,6 +141,8 @@ class IF1(IteratedFilter):
             seed=seed,
             backend=backend,
             max_memory=max_memory,
+            n_jobs=n_jobs,
+            executor=executor,
         )
         if not (gain is None or callable(gain)):
             raise ValueError(f"gain must be a function of the pass number, not {gain!r}.")

@@ -14,12 +14,13 @@ log-likelihood.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from thetastream._docstrings import documented
-from thetastream._types import Backend, Rng, Seed
+from thetastream._types import Array, Backend, Rng, Seed
 from thetastream.data.batch import Batch
 from thetastream.data.panel import Panel
 from thetastream.estimators.iterated.base import IteratedFilter
@@ -107,6 +108,8 @@ class IF2(IteratedFilter):
         seed: Seed = None,
         backend: Backend = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
     ) -> None:
         if isinstance(initial_values, Iterator):  # each kind of unit reads them again
             initial_values = list(initial_values)
@@ -133,6 +136,8 @@ class IF2(IteratedFilter):
             seed=seed,
             backend=backend,
             max_memory=max_memory,
+            n_jobs=n_jobs,
+            executor=executor,
         )
         start_copy, fixed_copy = (None if part is None else dict(part) for part in (start, fixed))
         self._sharing = (start_copy, fixed_copy, checked_specific(self._space, specific))
@@ -196,6 +201,12 @@ class IF2(IteratedFilter):
 
     def _prepare(self, state: Any, number: int, sweep: Sweep) -> Any:
         return state if self._has_panel() else super()._prepare(state, number, sweep)
+
+    def _series(self, unit: int, sweep: Sweep) -> tuple[RandomWalk, Array, Sweep]:
+        if not self._has_panel():
+            return super()._series(unit, sweep)
+        kind = self._panel.kinds[unit]
+        return kind.walk, kind.setup.state, sweep.over(self._panel.data.series[unit])
 
     def _warnings(self, state: Any) -> Iterable[tuple[str, Warning]]:
         return self._panel.warnings(state) if self._has_panel() else super()._warnings(state)

@@ -117,23 +117,25 @@ def _unit(
     n_bisections: int,
     guess: float | None,
 ) -> float:
-    fallback, precision = abs(float(theta[i])) or 1.0, 2.0 * _DECADES / 2**n_bisections
+    fallback, n_rungs = abs(float(theta[i])) or 1.0, 2**n_bisections
 
-    def is_large(power: float) -> bool:
-        change = fallback * 10.0**power * (np.arange(len(theta)) == i)
+    def size(rung: int) -> float:
+        return float(fallback * 10.0 ** (_DECADES * (2.0 * rung / n_rungs - 1.0)))
+
+    def is_large(rung: int) -> bool:
+        change = size(rung) * (np.arange(len(theta)) == i)
         ends = mean_loglik(theta + change), mean_loglik(theta - change)
         # Either end may fall, so that a likelihood that is not concave here is measured too.
         return not (abs(sum(ends) - 2.0 * centre) < 1.0 and min(ends) > centre - 10.0)
 
     if not np.isfinite(centre):
         return fallback
-    # Bisect the power of ten. From a guess, go out in steps that double until it is bracketed.
-    low, high, stride = -_DECADES, _DECADES, math.inf if guess is None else precision
-    power = (
-        0.0 if guess is None else float(np.clip(math.log10(guess / fallback), low + 1, high - 1))
-    )
-    while high - low > 1.001 * precision:
-        low, high = (low, power) if is_large(power) else (power, high)
-        middle = 0.5 * (low + high)
-        power, stride = min(max(middle, power - stride), power + stride), 2.0 * stride
-    return float(fallback * 10.0**low) if high < _DECADES or is_large(high) else fallback
+    # Bisect a ladder of sizes. From a guess, go out in strides that double until it is bracketed.
+    low, high, rung, stride = 0, n_rungs, n_rungs // 2, n_rungs
+    if guess is not None:
+        rung, stride = round((math.log10(guess / fallback) / _DECADES + 1.0) * n_rungs / 2.0), 1
+    while high - low > 1:
+        rung = min(max(rung, low + 1), high - 1)
+        low, high = (low, rung) if is_large(rung) else (rung, high)
+        rung, stride = min(max((low + high) // 2, rung - stride), rung + stride), 2 * stride
+    return size(low) if high < n_rungs or is_large(high) else fallback

@@ -280,24 +280,21 @@ class PanelPasses:
         Each unit's likelihood is averaged over its own filters. That has far less bias and noise
         than the average of their product.
         """
-        n, last = self.owner._count(current.n_passes), current.state.iterates[-1]
-        rng = current.rng()  # a copy, so that asking for a result does not change the run
+        last, streams = current.state.iterates[-1], self.owner._streams(current.rng())
 
-        def logliks(at: Array, count: int) -> Array:
-            found = np.zeros((len(self.kinds), count))
-            for i, theta in enumerate(self.thetas_at(at)):
-                (walk, setup, *_), own = self.kinds[i], sweep.over(self.data.series[i])
-                for j in range(count if self.counts[i] else 0):
-                    swarm = walk.swarm(setup.state, n)
-                    found[i, j] = walk.loglik(self.space, theta, swarm, own, rng)
+        def logliks(point: int, at: Array, count: int) -> Array:
+            found, thetas = np.zeros((len(self.kinds), count)), self.thetas_at(at)
+            seen = np.flatnonzero(self.counts).tolist()
+            filters = [(i, thetas[i], (point, j)) for i in seen for j in range(count)]
+            found[seen] = self.owner._logliks(filters, streams, sweep).reshape(-1, count)
             return found
 
-        here = logliks(z, self.owner._n_evaluations)
+        here = logliks(0, z, self.owner._n_evaluations)
         pooled, errors = np.array([pooled_loglik(row) for row in here]).T
         if dead := [label for label, value in zip(self.data.labels, pooled) if value == -np.inf]:
             doubts.append(f"No unperturbed filter survives at the estimate, in {listed(dead)}.")
         elif np.isfinite(here).all() and not np.array_equal(z, last):
-            there = logliks(last, max(2, here.shape[1] // 3))
+            there = logliks(1, last, max(2, here.shape[1] // 3))
             gain = float(there.mean(axis=1).sum() - here.mean(axis=1).sum())
             variance = here.var(axis=1, ddof=1).sum() * (1 / here.shape[1] + 1 / there.shape[1])
             if gain > 1.0 + 4.0 * math.sqrt(variance):

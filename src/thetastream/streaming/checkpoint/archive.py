@@ -17,7 +17,7 @@ import numpy as np
 from thetastream.errors import CheckpointError
 
 FORMAT = "thetastream checkpoint"
-VERSION = 6
+VERSION = 7
 FilePath = str | os.PathLike[str]
 _PIECE = 1 << 20  # bytes
 

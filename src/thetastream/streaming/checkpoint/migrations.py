@@ -101,6 +101,8 @@ def migrate(version: int, kind: type, arguments: Stored, contents: Stored) -> No
         _keep_plain_em(kind, arguments, contents)
     if version < 6 and _is_built_as(kind, "IF2"):
         arguments["specific"] = ()
+    if version < 7:
+        _to_version_7(kind, arguments, contents)
 
 
 def _our_bases(kind: type) -> Stored:
@@ -226,3 +228,11 @@ def _keep_plain_em(kind: Any, arguments: Stored, contents: Stored) -> None:
             arguments["check_bias"] = False
             if name != "StreamingEM":
                 arguments["debias"] = False
+
+
+def _to_version_7(kind: type, arguments: Stored, contents: Stored) -> None:
+    for name in {"IF1", "IF2", "EIF", "PMMH"} & _our_bases(kind).keys():
+        if _is_built_as(kind, name):
+            arguments.update(n_jobs=1, executor=None)
+        if "n_passes" in contents:
+            contents["shares_stream"] = True

@@ -93,7 +93,7 @@ class Saveable(ABC):
         """
         arrays: dict[str, Any] = {}
         stored, supplied = {}, []
-        for name, value in named_arguments(self).items():
+        for name, value in self._stored_arguments().items():
             try:
                 stored[name] = encode(value, arrays)
             except NotStorableError:
@@ -142,6 +142,10 @@ class Saveable(ABC):
         where = Path(path).resolve()
         self._autosave = _Autosave(where, count, period, self._work_done(), time.monotonic())
         return self
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        """Return the arguments that a checkpoint is to rebuild this object with."""
+        return named_arguments(self)
 
     def _functions(self) -> dict[str, Any]:
         """Return the record of the model's functions: those in use, or all until that is known."""

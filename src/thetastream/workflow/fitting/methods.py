@@ -33,7 +33,7 @@ from thetastream.parallel.workers import Workers
 from thetastream.streaming.results import with_vectors
 from thetastream.streaming.units import Units
 from thetastream.workflow.fitting.plan import Plan
-from thetastream.workflow.fitting.runs import followed, run_all
+from thetastream.workflow.fitting.runs import followed, run_searches
 from thetastream.workflow.fitting.searches import best_optimum
 from thetastream.workflow.fitting.starts import (
     further_starts,
@@ -66,7 +66,7 @@ def loglik_at(plan: Plan, theta: Array, seed: Seed) -> float:
         surface = plan.surface(held, theta, seed)
         return height_of(unless_invalid(lambda: surface.value(np.empty(0))))
     try:
-        loglik = _iterate(plan.changed(n_iterations=1), held, theta, seed).loglik
+        loglik = _iterate(plan.changed(n_iterations=1), held, theta, seed, Workers()).loglik
     except FilterError:
         return -math.inf
     return -math.inf if loglik is None else loglik
@@ -183,8 +183,9 @@ def _quietly(fit: Callable[..., T], data: Batch | Units) -> tuple[T, tuple[str, 
     return result, tuple(str(w.message) for w in seen if w.category is ParticleWarning)
 
 
-def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed) -> Estimate:
-    return run_if2(plan, plan.data, ParameterSpace(plan.model).mapping(theta), start.fixed, seed)
+def _iterate(plan: Plan, start: Start, theta: Array, seed: Seed, workers: Workers) -> Estimate:
+    values = ParameterSpace(plan.model).mapping(theta)
+    return run_if2(plan, plan.data, values, start.fixed, seed, workers)
 
 
 def run_if2(
@@ -193,6 +194,7 @@ def run_if2(
     start: Mapping[str, Any],
     fixed: Mapping[str, Any],
     seed: Seed,
+    workers: Workers,
     specific: tuple[str, ...] = (),
 ) -> Estimate:
     """Run IF2 once, with the plan's options."""
@@ -206,6 +208,8 @@ def run_if2(
         seed=seed,
         backend=plan.options.backend,
         max_memory=plan.options.max_memory,
+        n_jobs=workers.n_jobs,
+        executor=workers.executor,
     )
     result, others = _quietly(estimator.fit, data)
     return dataclasses.replace(result, notes=result.notes + others)
@@ -231,7 +235,7 @@ def _iterated(plan: Plan, start: Start, seed: Seed, workers: Workers) -> Estimat
     starts = leading_starts(start, origin, plan.data, plan.options.n_starts, loglik, n_rows, False)
     unit = functools.partial(measured_units, start, starts[-1], loglik, n_rows)
     starts += further_starts(start, starts[-1], plan.options.n_starts - len(starts), unit)
-    return best_run(plan, run_all(task, starts, seed, workers), bool(start.free))
+    return best_run(plan, run_searches(task, starts, seed, workers), bool(start.free))
 
 
 def best_run(plan: Plan, runs: list[Estimate | Exception], has_free: bool) -> Estimate:

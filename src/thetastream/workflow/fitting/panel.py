@@ -28,7 +28,7 @@ from thetastream.parallel.workers import Workers
 from thetastream.streaming.units import Units, read_units
 from thetastream.workflow.fitting import methods
 from thetastream.workflow.fitting.plan import Options, Plan, make_plan, with_backend
-from thetastream.workflow.fitting.runs import run_all
+from thetastream.workflow.fitting.runs import run_all, run_searches
 from thetastream.workflow.fitting.searches import SAME, best_of
 from thetastream.workflow.fitting.starts import (
     further_starts,
@@ -88,7 +88,7 @@ def maximize(plan: PanelPlan, start: PanelStart, seed: Seed, workers: Workers) -
     thetas = start.thetas(plan.units) if is_users(start.units[i]) else plan.thetas
     if plan.engine is None:
         starts = _starts(plan, start, thetas, functools.partial(_rough_loglik, plan))
-        results = run_all(functools.partial(_iterate, plan, start), starts, seed, workers)
+        results = run_searches(functools.partial(_iterate, plan, start), starts, seed, workers)
         return methods.best_run(plan, results, bool(start.free))
     # One seed serves all the searches, so that their particles' heights can be compared.
     banks = Banks(plan.engine, plan.options.backend, plan.n_searches)
@@ -128,9 +128,11 @@ def _rough_loglik(plan: PanelPlan, i: int, theta: Array) -> float:
     return methods.rough_loglik(plan.model, rows, theta)
 
 
-def _iterate(plan: PanelPlan, start: PanelStart, thetas: Array, seed: Seed) -> Estimate:
+def _iterate(
+    plan: PanelPlan, start: PanelStart, thetas: Array, seed: Seed, workers: Workers
+) -> Estimate:
     values = start.described(thetas)["params"]
-    return methods.run_if2(plan, plan.units, values, start.fixed, seed, start.specific)
+    return methods.run_if2(plan, plan.units, values, start.fixed, seed, workers, start.specific)
 
 
 def _direct(

@@ -39,6 +39,14 @@ def run_all(
     return list(runs.results)
 
 
+def run_searches(
+    task: Callable[..., T], cases: Sequence[Any], seed: Seed, workers: Workers
+) -> list[T | Exception]:
+    """Do as ``run_all`` does, but hand the ``workers`` on to a search that is the only one."""
+    outer, inner = (Workers(), workers) if len(cases) == 1 else (workers, Workers())
+    return run_all(functools.partial(task, workers=inner), cases, seed, outer)
+
+
 def followed(results: Sequence[T | Exception]) -> tuple[list[T], str]:
     """Return the results of the starts that could be followed, and a remark on any others."""
     found = [result for result in results if not isinstance(result, Exception)]

@@ -49,19 +49,18 @@ class Likelihood:
     space: ParameterSpace
     shape: tuple[int, ...]
     sweep: Sweep
-    rng: Rng
 
-    def run(self, theta: Array) -> Swarm:
+    def run(self, theta: Array, rng: Rng) -> Swarm:
         """Return the last swarm, whose ``loglik`` is -inf if every particle died."""
-        return self._run(theta)[0]
+        return self._run(theta, rng)[0]
 
-    def loglik(self, theta: Array) -> float:
+    def loglik(self, theta: Array, rng: Rng) -> float:
         """Return one estimate."""
-        return float(self.run(theta).scalars[0]["loglik"])
+        return float(self.run(theta, rng).scalars[0]["loglik"])
 
-    def failure(self, theta: Array) -> FilterError:
+    def failure(self, theta: Array, rng: Rng) -> FilterError:
         """Return the error for a chain that found no start, of which ``theta`` was one."""
-        swarm, step, status = self._run(theta)
+        swarm, step, status = self._run(theta, rng)
         where = format_values(self.space.mapping(theta))
         if status == OK:
             return FilterError(
@@ -74,18 +73,20 @@ class Likelihood:
             step,
         )
 
-    def variance(self, theta: Array) -> float:
+    def variance(self, theta: Array, rng: Rng) -> float:
         """Return the variance of the estimates, over repeats at each column of ``theta``."""
         repeats = max(3, math.ceil(_N_REPEATS / theta.shape[1]))
-        values = np.array([[self.loglik(column) for _ in range(repeats)] for column in theta.T])
+        values = np.array(
+            [[self.loglik(column, rng) for _ in range(repeats)] for column in theta.T]
+        )
         return float(values.var(axis=1, ddof=1).mean()) if np.isfinite(values).all() else np.inf
 
-    def tune(self, theta: Array, most: int) -> None:
+    def tune(self, theta: Array, most: int, rng: Rng) -> None:
         """Change the number of particles, so as to bring the variance near its target."""
-        growth = min(self.variance(theta) / _TARGET_VARIANCE, 4.0)
+        growth = min(self.variance(theta, rng) / _TARGET_VARIANCE, 4.0)
         wanted = max(math.ceil(self.spec.n_particles * growth), FEWEST_PARTICLES)
         self.spec = dataclasses.replace(self.spec, n_particles=min(wanted, most))
 
-    def _run(self, theta: Array) -> tuple[Swarm, int, int]:
+    def _run(self, theta: Array, rng: Rng) -> tuple[Swarm, int, int]:
         swarm = self.spec.init(self.shape)
-        return swarm, *self.sweep(Work(theta.copy(), self.space.constants.copy(), swarm), self.rng)
+        return swarm, *self.sweep(Work(theta.copy(), self.space.constants.copy(), swarm), rng)
