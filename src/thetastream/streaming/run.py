@@ -60,6 +60,11 @@ class Run:
             return 0
         return math.ceil(WORTH_COMPILING_SECONDS / self.row_cost) - 1
 
+    @property
+    def mark_seconds(self) -> float:
+        """How much work a snapshot should stand for, if taking it is to cost only a few percent."""
+        return min(2e-8 * sum(array.nbytes for array in self._arrays), 2.0)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loop": None}
 

@@ -11,6 +11,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Mapping
+from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
@@ -263,13 +264,15 @@ class Stream(Readings[R], Saveable):
             raise
 
     def _take(self, batch: Batch, max_rows: int | None, bar: Progress | None = None) -> None:
-        """Take in a checked batch. An error undoes all of it, and Ctrl-C only the current chunk."""
+        """Take in a checked batch. An error undoes all of it, and Ctrl-C only the latest rows."""
         horizon = self.n_observations + batch.size
         mark = before = self._mark()
         try:
-            done = 0
+            done, marked = 0, perf_counter()
             while done < batch.size:
-                mark = self._mark() if done else before
+                run = self._position.run
+                if done and perf_counter() - marked >= (run.mark_seconds if run else 0.0):
+                    mark, marked = self._mark(), perf_counter()
                 chunk = batch.rows(done, done + self._chunk_size())
                 self._advance(chunk, batch, horizon, max_rows)
                 done += chunk.size
