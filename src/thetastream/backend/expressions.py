@@ -8,7 +8,7 @@ once, before the loop, and applies Numba's scalar operations in place. An expres
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 from numba import types
@@ -26,6 +26,7 @@ class _Grid(NamedTuple):
     steps: tuple[Any, Any]
     dtype: Any
     itemsize: Any
+    rows: Any = None  # for a tuple of vectors, a table of each one's address and step
 
 
 def covers(result: Any, operands: Iterable[Any], tree: Any) -> bool:
@@ -36,9 +37,16 @@ def covers(result: Any, operands: Iterable[Any], tree: Any) -> bool:
         and all(
             isinstance(kind, types.Number | types.Boolean)
             or (_is_grid(kind) and kind.ndim <= result.ndim)
+            or is_stack(kind)
             for kind in operands
         )
     )
+
+
+def is_stack(kind: Any) -> bool:
+    """Tell whether a type is a tuple of real vectors, which can stand for the matrix of them."""
+    is_tuple = isinstance(kind, types.BaseTuple) and len(kind) > 1
+    return is_tuple and all(_is_grid(k) and (k.ndim, k.dtype) == (1, types.float64) for k in kind)
 
 
 def _is_grid(kind: Any) -> bool:
@@ -76,6 +84,12 @@ class _Loops:
             for name, kind in kinds.items()
             if _is_grid(kind)
         }
+        self.arrays = {name: [grid] for name, grid in self.grids.items()}
+        for name, kind in kinds.items():
+            if is_stack(kind):
+                values = cgutils.unpack_tuple(self.builder, self.values[name], len(kind))
+                self.arrays[name] = list(map(self._grid, kind, values))
+                self.grids[name] = self._stack(self.arrays[name])
 
     def into_new(self, kind: Any) -> Any:
         """Evaluate into a new array, and return it."""
@@ -96,7 +110,7 @@ class _Loops:
         """Evaluate into one of the arrays; through a copy, if another view of it is being read."""
         builder, target = self.builder, self.grids[name]
         self._check_shapes(list(target.shape))
-        others = [grid for key, grid in self.grids.items() if key != name]
+        others = [grid for key, grids in self.arrays.items() if key != name for grid in grids]
         if not others:
             return self._evaluate_into(target)
         if isinstance(self.tree, ir.Var):  # as in the store that ends ``x[0] += 1``
@@ -116,7 +130,7 @@ class _Loops:
         address = choose(spare.address, target.address)
         self._evaluate_into(target._replace(address=address, steps=(row_step, column_step)))
         with cgutils.if_unlikely(builder, clashes):
-            self._fill(target, False, lambda read: read(spare))
+            self._fill(target, [spare], lambda value: value)
             self.context.nrt.decref(builder, kind, copy)
 
     def _grid(self, kind: Any, value: Any) -> _Grid:
@@ -137,6 +151,26 @@ class _Loops:
         address = builder.bitcast(data, cgutils.voidptr_t)
         return _Grid(address, (shape[0], shape[1]), (steps[0], steps[1]), kind.dtype, size)
 
+    def _stack(self, vectors: list[_Grid]) -> _Grid:
+        builder, first = self.builder, vectors[0]
+        are_alike = self._all(self._is(vector.shape[1], first.shape[1]) for vector in vectors)
+        self._require(are_alike, "The arrays that are stacked must have the same shape.")
+        words = [w for v in vectors for w in (builder.ptrtoint(v.address, _INDEX), v.steps[1])]
+        rows = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        return first._replace(shape=(_INDEX(len(vectors)), first.shape[1]), rows=rows)
+
+    def _row(self, grid: _Grid, i: Any) -> tuple[Any, Any]:
+        """Return the address of a row, and the step along it."""
+        builder = self.builder
+        if grid.rows is None:
+            return builder.gep(grid.address, [builder.mul(i, grid.steps[0])]), grid.steps[1]
+        at = builder.add(i, i)
+        address, step = (
+            builder.load(builder.gep(grid.rows, [_INDEX(0), builder.add(at, _INDEX(j))]))
+            for j in range(2)
+        )
+        return builder.inttoptr(address, cgutils.voidptr_t), step
+
     def _is(self, a: Any, b: Any) -> Any:
         return self.builder.icmp_signed("==", a, b)
 
@@ -147,10 +181,14 @@ class _Loops:
         fits = self._all(
             self.builder.or_(self._is(length, wanted), self._is(length, _INDEX(1)))
             for name, grid in self.grids.items()
-            for length, wanted in zip(grid.shape[::-1][: self.kinds[name].ndim], shape[::-1])
+            for length, wanted in zip(
+                grid.shape[::-1][: getattr(self.kinds[name], "ndim", 2)], shape[::-1]
+            )
         )
-        with cgutils.if_unlikely(self.builder, self.builder.not_(fits)):
-            message = "Arrays of different shapes could not be broadcast together."
+        self._require(fits, "Arrays of different shapes could not be broadcast together.")
+
+    def _require(self, condition: Any, message: str) -> None:
+        with cgutils.if_unlikely(self.builder, self.builder.not_(condition)):
             self.context.call_conv.return_user_exc(self.builder, ValueError, (message,))
 
     def _coincide(self, a: _Grid, b: _Grid) -> Any:
@@ -176,45 +214,49 @@ class _Loops:
         return low, builder.add(high, grid.itemsize)
 
     def _evaluate_into(self, target: _Grid) -> None:
-        def element(read: Callable[[_Grid], Any]) -> Any:
+        def element(*values: Any) -> Any:
             leaves = {name: (self.values[name], kind) for name, kind in self.kinds.items()}
-            leaves |= {name: (read(grid), grid.dtype) for name, grid in self.grids.items()}
+            leaves |= {name: (v, grid.dtype) for v, (name, grid) in zip(values, self.grids.items())}
             value, kind = _evaluate(self.context, self.builder, self.tree, leaves)
             return self.context.cast(self.builder, value, kind, target.dtype)
 
         if self.builder.short_loops:
-            return self._fill(target, False, element)
-        grids = (target, *self.grids.values())
+            return self._fill(target, self.grids.values(), element)
+        grids = (target, *(grid for grids in self.arrays.values() for grid in grids))
         is_dense = self._all(self._is(grid.steps[1], grid.itemsize) for grid in grids)
         with self.builder.if_else(is_dense, likely=True) as (dense, other):
             with dense:
-                self._fill(target, True, element)
+                self._fill(target, self.grids.values(), element, is_dense=True)
             with other:
-                self._fill(target, False, element)
+                self._fill(target, self.grids.values(), element)
 
-    def _fill(self, target: _Grid, is_dense: bool, element: Callable[..., Any]) -> None:
-        """Write the loops that store ``element(read)``, where ``read(grid)`` gives a grid's own."""
+    def _fill(
+        self,
+        target: _Grid,
+        sources: Collection[_Grid],
+        element: Callable[..., Any],
+        is_dense: bool = False,
+    ) -> None:
+        """Write the loops that store ``element`` of the sources' values in each place."""
         builder, models = self.builder, self.context.data_model_manager
 
         def place(grid: _Grid) -> Any:
-            start = builder.gep(grid.address, [builder.mul(row.index, grid.steps[0])])
+            start, step = starts[id(grid)]
             pointer = models[grid.dtype].get_data_type().as_pointer()
             if is_dense:
                 return builder.gep(builder.bitcast(start, pointer), [column.index], inbounds=True)
-            offset = builder.mul(column.index, grid.steps[1])
+            offset = builder.mul(column.index, step)
             return builder.bitcast(builder.gep(start, [offset]), pointer)
 
         def read(grid: _Grid) -> Any:
             return models[grid.dtype].from_data(builder, independent(builder.load(place(grid))))
 
-        with (
-            builder.plain_loop(),
-            cgutils.for_range(builder, target.shape[0]) as row,
-            builder.independent_loop() if is_dense else builder.plain_loop() as independent,
-            cgutils.for_range(builder, target.shape[1]) as column,
-        ):
-            value = models[target.dtype].as_data(builder, element(read))
-            independent(builder.store(value, place(target)))
+        with builder.plain_loop(), cgutils.for_range(builder, target.shape[0]) as row:
+            starts = {id(grid): self._row(grid, row.index) for grid in (target, *sources)}
+            hints = builder.independent_loop() if is_dense else builder.plain_loop()
+            with hints as independent, cgutils.for_range(builder, target.shape[1]) as column:
+                value = models[target.dtype].as_data(builder, element(*map(read, sources)))
+                independent(builder.store(value, place(target)))
 
 
 def _is_square(node: Any) -> bool:

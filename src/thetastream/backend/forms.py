@@ -59,6 +59,7 @@ class CallableKernel:
 FORMS: dict[Kernel, LoopForm | RankedForm | ElementwiseForm | NativeForm] = {}
 SHORT_LOOPS: set[str] = set()
 HOT_LOOPS: set[Kernel] = set()
+STACKING: set[Kernel] = set()  # the compiled functions that make a tuple of vectors into rows
 
 
 def short_loops(module: str) -> None:

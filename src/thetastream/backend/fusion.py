@@ -2,7 +2,8 @@
 
 Numba would evaluate the right-hand side into a new array, and then run a general loop that does
 not vectorise and takes seconds to compile. This pass gives such a statement to
-``backend.expressions``, as an array expression with an ``out``.
+``backend.expressions``, as an array expression with an ``out``. Nor is the matrix made in
+``np.array([a, b]) * c``.
 """
 
 import collections
@@ -14,7 +15,8 @@ from numba.core import ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.typing.npydecl import supported_array_operators
 
-from thetastream.backend.expressions import covers
+from thetastream.backend.expressions import covers, is_stack
+from thetastream.backend.forms import STACKING
 
 _BASIC_INDEX = types.Integer | types.SliceType | types.EllipsisType
 _READING = ("arrayexpr", "binop", "unary", "build_tuple", "getattr", "getitem", "static_getitem")
@@ -34,7 +36,31 @@ class _Fuser:
                 statement = self._store(statement, block.scope) or statement
             elif _operation(statement) == "inplace_binop":
                 statement.value = self._update(statement.value) or statement.value
+            elif _operation(statement) == "arrayexpr":
+                self._unstack(statement.value, self.typemap[statement.target.name])
             self.body.append(statement)
+
+    def _unstack(self, e: Any, kind: Any) -> None:
+        """Let an expression read the vectors of ``np.array([a, b])`` where they are."""
+        operands = [self.typemap[variable.name] for variable in e.list_vars()]
+        if not covers(kind, operands, e.expr) or kind.layout != "C":
+            return
+
+        def unstacked(node: Any) -> Any:
+            if isinstance(node, tuple):
+                return node[0], list(map(unstacked, node[1]))
+            if isinstance(node, ir.Var) and (position := self._movable(node)) is not None:
+                if self._stacks(self.body[position]):
+                    return self.body.pop(position).value.args[0]
+            return node
+
+        e.expr = unstacked(e.expr)
+
+    def _stacks(self, statement: Any) -> bool:
+        if _operation(statement) != "call" or len((e := statement.value).args) != 1 or e.kws:
+            return False
+        function = getattr(self.typemap[e.func.name], "typing_key", None)
+        return function in STACKING and is_stack(self.typemap[e.args[0].name])
 
     def _update(self, e: Any) -> Any:
         kind = self.typemap[e.lhs.name]
@@ -71,25 +97,30 @@ class _Fuser:
 
     def _taken(self, variable: Any, target: Any) -> Any:
         """Remove the expression that makes a temporary array and return it; else the variable."""
-        kind, rebound = self.typemap[variable.name], set[str]()
-        if self.mentions[variable.name] > 2 or getattr(kind, "dtype", None) == types.boolean:
+        kind, position = self.typemap[variable.name], self._movable(variable)
+        if position is None or _operation(self.body[position]) != "arrayexpr":
             return variable
-        for position in reversed(range(len(self.body))):
+        e = self.body[position].value
+        if "out" in e._kws:
+            return variable
+        # A vector would be evaluated again for each row. A mask must first be cut down to bits.
+        is_alike = kind.ndim == target.ndim and kind.dtype != types.boolean
+        if is_alike and covers(kind, (self.typemap[v.name] for v in e.list_vars()), e.expr):
+            return self.body.pop(position).value.expr
+        return variable
+
+    def _movable(self, variable: Any) -> int | None:
+        """Return the place of the statement that sets a variable, if it could as well come now."""
+        rebound = set[str]()
+        for position in reversed(range(len(self.body) * (self.mentions[variable.name] == 2))):
             statement = self.body[position]
+            if isinstance(statement, ir.Assign) and statement.target.name == variable.name:
+                is_stale = any(operand.name in rebound for operand in statement.list_vars())
+                return None if is_stale else position
             if not self._only_reads(statement):
                 break
-            if statement.target.name == variable.name:
-                e = statement.value
-                if _operation(statement) != "arrayexpr":
-                    break
-                names = {operand.name for operand in e.list_vars()}
-                # One that is broadcast along the rows would be evaluated again for each.
-                is_covered = covers(kind, (self.typemap[name] for name in names), e.expr)
-                if is_covered and kind.ndim == target.ndim and not names & rebound:
-                    return self.body.pop(position).value.expr
-                break
             rebound.add(statement.target.name)
-        return variable
+        return None
 
     def _only_reads(self, statement: Any) -> bool:
         if not isinstance(statement, ir.Assign):

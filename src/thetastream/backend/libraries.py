@@ -63,7 +63,7 @@ def _callees(library: Any) -> list[Any]:
 
     def visit(caller: Any) -> None:
         for callee in caller._linking_libraries if isinstance(caller, _Library) else ():
-            if callee not in order and not (caller.is_users and _stands_alone(callee)):
+            if callee not in order and not (caller.is_users and stands_alone(callee)):
                 visit(callee)
                 order[callee] = None
 
@@ -71,7 +71,7 @@ def _callees(library: Any) -> list[Any]:
     return list(order)[::-1]
 
 
-def _stands_alone(library: Any) -> bool:
+def stands_alone(library: Any) -> bool:
     """Tell whether a function has machine code of its own, after building that if it can have."""
     if (shared := getattr(library, "shared", None)) is None:
         return False

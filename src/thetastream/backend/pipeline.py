@@ -8,7 +8,7 @@ from numba.core.compiler_machinery import register_pass
 from thetastream.backend import machine_code
 from thetastream.backend.bytecode import code_digest
 from thetastream.backend.fusion import Fusion
-from thetastream.backend.libraries import EntryLibrary, PartLibrary
+from thetastream.backend.libraries import EntryLibrary, PartLibrary, stands_alone
 from thetastream.backend.lowering import Counting, Lower
 
 _OPEN: list["PartCompiler"] = []  # the compilations under way, outermost first
@@ -54,13 +54,17 @@ class PartCompiler(compiler.Compiler):  # type: ignore[misc]
 
     def compile_extra(self, function: Any) -> Any:
         symbol = self.state.metadata["symbol"] = self._symbol(function)
-        if symbol and _OPEN and _OPEN[-1].is_users and (code := machine_code.find(symbol)):
+        is_for_users = bool(symbol and _OPEN and _OPEN[-1].is_users)
+        if symbol and is_for_users and (code := machine_code.find(symbol)):
             return self._found(code)
         _OPEN.append(self)
         try:
-            return self._compiled(function)
+            result = self._compiled(function)
         finally:
             _OPEN.pop()
+        if is_for_users:  # even if the call is fused away, its types will be wanted again
+            stands_alone(result.library)
+        return result
 
     def _symbol(self, function: Any) -> str | None:
         """Return the name for the code of a function that the linker or the back end has made."""

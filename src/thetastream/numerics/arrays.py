@@ -115,6 +115,11 @@ def _reorder(x: Array, ancestors: Indices) -> None:
             rows[j, i] = chosen[i]
 
 
+def part(x: Array, start: int, size: int) -> Array:
+    """Return up to ``size`` particles (the last axis) in a contiguous view or copy."""
+    return np.ascontiguousarray(x[..., start : start + size])
+
+
 def gather(x: Any, indices: Indices) -> Any:
     """Return a new array of the particles (the last axis) at any number of ``indices``."""
     return x.take(indices, -1, None, "clip")

@@ -7,6 +7,7 @@ import scipy.linalg
 from numba import types
 
 from thetastream.backend.diagnosis import refusal
+from thetastream.backend.forms import STACKING
 from thetastream.backend.substitutes.writing import (
     Kind,
     element,
@@ -201,6 +202,9 @@ _AS_ROWS = {0: "None, None", 1: "None, :"}
 @substitute(np.vstack)
 def vstack(tup: Kind) -> str:
     return f"return _concatenated({_parts('tup', tup, raised=_AS_ROWS)}, 0)"
+
+
+STACKING.update((array, as_array, stack, vstack))
 
 
 @substitute(np.hstack)

@@ -21,9 +21,11 @@ from thetastream.filters.particle.swarm import Swarm
 from thetastream.models.probing import Probe
 from thetastream.models.protocols import Step, function
 from thetastream.models.statistics import OBSERVATION, TRANSITION, Layout, statistics_adder
-from thetastream.numerics.arrays import is_missing, reorder, store
+from thetastream.numerics.arrays import is_missing, part, reorder, store
 from thetastream.numerics.state import Record, record
 from thetastream.streaming.loop import OK
+
+_BLOCK = 8192  # particles whose statistics stay in a core's cache until they are summed
 
 
 class FixedLagState(NamedTuple):
@@ -98,15 +100,18 @@ class FixedLag(ParticleSource):
             then = Step(
                 step.t - lag, state.clock[slot, 1], state.covariates[slot], state.clock[slot, 0]
             )
-            if now > lag and then.dt > 0.0:
-                values = transition_statistics(paths[slot], paths[slot - 1], p, then)
-                add(flat, TRANSITION, values, swarm.weights, 1.0)
-                status = READY
-            if not is_missing(state.y[slot]):
-                seen = observation_statistics(state.y[slot], paths[slot], p, then)
-                add(flat, OBSERVATION, seen, swarm.weights, 1.0)
-                status = READY
-            return status
+            has_moved, was_seen = now > lag and then.dt > 0.0, not is_missing(state.y[slot])
+            for start in range(0, len(swarm.weights), _BLOCK):
+                x, weights = part(paths[slot], start, _BLOCK), part(swarm.weights, start, _BLOCK)
+                if has_moved:
+                    values = transition_statistics(x, part(paths[slot - 1], start, _BLOCK), p, then)
+                    add(flat, TRANSITION, values, weights, 1.0)
+                    flat[TRANSITION] -= start > 0  # the blocks are one term
+                if was_seen:
+                    seen = observation_statistics(state.y[slot], x, p, then)
+                    add(flat, OBSERVATION, seen, weights, 1.0)
+                    flat[OBSERVATION] -= start > 0
+            return READY if has_moved or was_seen else OK
 
         return collect
 
