@@ -143,7 +143,8 @@ def _hat(n: float, p: float) -> Hat:
     """Return Kachitvichyanukul and Schmeiser's hat.
 
     It has a triangle, two parallelograms and two exponential tails. These are the triangle's half
-    width, the parallelograms' height, the tails' rates, the area up to the right tail, and all of it.
+    width, the parallelograms' height, the tails' rates, and the areas without the right tail and
+    with it.
     """
     q, peak = 1.0 - p, n * p + p
     mode, half = np.floor(peak), np.floor(2.195 * math.sqrt(n * p * q) - 4.6 * q) + 0.5

@@ -139,7 +139,7 @@ class _Loops:
         data, lengths, strides = (
             builder.extract_value(value, fields(name)) for name in ("data", "shape", "strides")
         )
-        size = _INDEX(self.context.get_abi_sizeof(data.type.pointee))
+        size = _INDEX(1 if kind.dtype == types.boolean else 8)
         shape = [builder.extract_value(lengths, axis) for axis in range(kind.ndim)]
         if kind.layout == "C":
             steps = [builder.mul(shape[1], size), size] if kind.ndim == 2 else [size]

@@ -22,6 +22,16 @@ _BASIC_INDEX = types.Integer | types.SliceType | types.EllipsisType
 _READING = ("arrayexpr", "binop", "unary", "build_tuple", "getattr", "getitem", "static_getitem")
 
 
+def fuses_update(function: Any, target: Any, value: Any) -> bool:
+    """Tell whether this pass takes an in-place operator. Its operands may then overlap."""
+    return (
+        function in supported_array_operators
+        and function is not operator.pow
+        and covers(target, [value], None)
+        and (target.dtype, target.mutable) == (types.float64, True)
+    )
+
+
 class _Fuser:
     def __init__(self, state: Any) -> None:
         self.state, self.typemap = state, state.typemap
@@ -49,9 +59,9 @@ class _Fuser:
         def unstacked(node: Any) -> Any:
             if isinstance(node, tuple):
                 return node[0], list(map(unstacked, node[1]))
-            if isinstance(node, ir.Var) and (position := self._movable(node)) is not None:
-                if self._stacks(self.body[position]):
-                    return self.body.pop(position).value.args[0]
+            position = self._movable(node) if isinstance(node, ir.Var) else None
+            if position is not None and self._stacks(self.body[position]):
+                return self.body.pop(position).value.args[0]
             return node
 
         e.expr = unstacked(e.expr)
@@ -64,11 +74,7 @@ class _Fuser:
 
     def _update(self, e: Any) -> Any:
         kind = self.typemap[e.lhs.name]
-        if (
-            e.immutable_fn in supported_array_operators
-            and self._can_write(kind, e.rhs, (e.immutable_fn, [e.lhs, e.rhs]))
-            and kind.dtype == types.float64
-        ):
+        if fuses_update(e.immutable_fn, kind, self.typemap[e.rhs.name]):
             tree = (e.immutable_fn, [e.lhs, self._taken(e.rhs, kind)])
             return ir.Expr("arrayexpr", e.loc, expr=tree, ty=kind, out=e.lhs)
         return None
@@ -83,7 +89,7 @@ class _Fuser:
             return None
         reading = self.state.typingctx.resolve_function_type(operator.getitem, (owner, at), {})
         kind = getattr(reading, "return_type", None)
-        if not self._can_write(kind, statement.value, None):
+        if not (covers(kind, [self.typemap[statement.value.name]], None) and kind.mutable):
             return None
         tree = self._taken(statement.value, kind)
         view, written = (scope.redefine("$fused", place) for _ in range(2))
@@ -91,9 +97,6 @@ class _Fuser:
         self.body.append(ir.Assign(ir.Expr.getitem(statement.target, index, place), view, place))
         self.state.calltypes[self.body[-1].value] = reading
         return ir.Assign(ir.Expr("arrayexpr", place, expr=tree, ty=kind, out=view), written, place)
-
-    def _can_write(self, kind: Any, value: Any, tree: Any) -> bool:
-        return covers(kind, [self.typemap[value.name]], tree) and kind.mutable
 
     def _taken(self, variable: Any, target: Any) -> Any:
         """Remove the expression that makes a temporary array and return it; else the variable."""

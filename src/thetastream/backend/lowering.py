@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils, lowering
 from numba.core.ir import Arg, Assign
 from numba.core.runtime.context import NRTContext
+from numba.np.arrayobj import populate_array
 
 from thetastream.backend.expressions import lower_expression
 from thetastream.backend.machine_code import is_worth_sharing
@@ -232,14 +233,52 @@ class Lower(lowering.Lower):  # type: ignore[misc]
         if function is len and type(self.typeof(expr.args[0].name)) is types.Array:
             size = self.builder.extract_value(self.loadvar(expr.args[0].name), (_SHAPE, 0))
             return self.context.cast(self.builder, size, types.intp, resty)
-        if function == "array.ravel" and self.typeof(expr.func.name).this == resty:
-            vector = self.loadvar(expr.func.name)
-            self.incref(resty, vector)
-            return vector
+        if function in ("array.ravel", "array.reshape"):
+            return self._reshaped(resty, expr)
         if function is range and resty == _RANGE and len(expr.args) < 3:
             ends = [_INDEX(0), *(self._read(end, types.int64) for end in expr.args)][-2:]
             return _packed(self.builder, self.context.get_value_type(resty), *ends, _INDEX(1))
         return None
+
+    def _reshaped(self, resty: Any, expr: Any) -> Any:
+        """Return the view that ``ravel`` or ``reshape`` gives of a contiguous array."""
+        builder, kind = self.builder, self.typeof(expr.func.name).this
+        if not (type(kind) is types.Array and kind.layout == resty.layout == "C" and resty.ndim):
+            return None
+        source = self.context.make_array(kind)(self.context, builder, self.loadvar(expr.func.name))
+        if len(expr.args) == 1 and isinstance(self.typeof(expr.args[0].name), types.BaseTuple):
+            given = self._read(expr.args[0], types.UniTuple(types.intp, resty.ndim))
+            shape = cgutils.unpack_tuple(builder, given, resty.ndim)
+        else:
+            shape = [self._read(length, types.intp) for length in expr.args]
+        shape = self._filled_in(shape, source.nitems) if expr.args else [source.nitems]
+        strides = [source.itemsize]
+        for length in shape[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        view = self.context.make_array(resty)(self.context, builder)
+        fields = {name: getattr(source, name) for name in ("data", "itemsize", "meminfo", "parent")}
+        populate_array(view, shape=shape, strides=strides, **fields)
+        self.incref(resty, value := view._getvalue())
+        return value
+
+    def _filled_in(self, shape: list[Any], size: Any) -> list[Any]:
+        """Return a shape with its one unknown length found, if it then has ``size`` elements."""
+        builder, known, n_unknown = self.builder, _INDEX(1), _INDEX(0)
+        unknown = [builder.icmp_signed("<", length, _INDEX(0)) for length in shape]
+        for length, is_unknown in zip(shape, unknown):
+            known = builder.mul(known, builder.select(is_unknown, _INDEX(1), length))
+            n_unknown = builder.add(n_unknown, builder.zext(is_unknown, _INDEX))
+        is_empty = builder.icmp_signed("==", known, _INDEX(0))
+        rest = builder.udiv(size, builder.select(is_empty, _INDEX(1), known))
+        shape = [builder.select(flag, rest, length) for flag, length in zip(unknown, shape)]
+        is_wrong = builder.or_(
+            builder.icmp_signed(">", n_unknown, _INDEX(1)),
+            builder.icmp_signed("!=", functools.reduce(builder.mul, shape, _INDEX(1)), size),
+        )
+        with cgutils.if_unlikely(builder, is_wrong):
+            message = "The new shape does not have the size of the array."
+            self.call_conv.return_user_exc(builder, ValueError, (message,))
+        return shape
 
     def _short_getiter(self, resty: Any, expr: Any) -> Any:
         if self.typeof(expr.value.name) != _RANGE or resty != _RANGE_ITERATOR:

@@ -21,6 +21,7 @@ from numba.core import errors, ir, ir_utils, typed_passes
 from numba.core.compiler_machinery import register_pass
 
 from thetastream._types import Array, Kernel, Numeric
+from thetastream.backend.fusion import fuses_update
 from thetastream.backend.pipeline import PartCompiler
 from thetastream.backend.rewriting import Rewriting
 
@@ -101,6 +102,8 @@ class _Rewriter:
 
     def _overlap(self, statement: Any, e: Any) -> bool:
         if e.op == "inplace_binop" and self._may_overlap(e.rhs, e.lhs):
+            if fuses_update(e.immutable_fn, self._type(e.lhs), self._type(e.rhs)):
+                return False
             e.rhs = self._new(self._call(_apart, e.rhs, e.lhs))
             return True
         if isinstance(ufunc := self._called(e), np.ufunc) and len(e.args) == ufunc.nin + 1:

@@ -10,7 +10,7 @@ from thetastream._types import Array, Indices
 from thetastream.errors import ParticleWarning
 from thetastream.numerics.arrays import as_rows
 from thetastream.numerics.state import Record, record
-from thetastream.numerics.weights import weighted_mean, weighted_variance
+from thetastream.numerics.weights import total_of, weighted_mean, weighted_variance
 from thetastream.streaming.laws import StateLaw, Unknown, Weighted
 
 _FEWEST_TO_COLLAPSE = 20
@@ -63,7 +63,7 @@ def mark_nan_states(x: Array, log_weights: Array) -> bool:
     """
     rows, found = as_rows(x), False
     for j in range(len(rows)):
-        if np.isnan(rows[j].sum()):
+        if np.isnan(total_of(rows[j])):
             for i in range(len(log_weights)):
                 if np.isnan(rows[j, i]):
                     log_weights[i], found = np.nan, True
