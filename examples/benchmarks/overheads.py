@@ -129,7 +129,7 @@ def library_exp(x, steps):
     """Time an exponential that Numba leaves to the C library, one call for each element."""
     total = 0.0
     for _ in range(steps):
-        total += np.expm1(x)[0]
+        total += np.exp2(x)[0]
     return total
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy import nan
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from thetastream.backend.samplers import LAWS
 from thetastream.backend.selection import prepare
@@ -41,7 +41,7 @@ CASES = {
     "zipf": [(1.1,), (3,), (1,)],
 }
 # Numba's own methods depart from NumPy's only in rare draws of these.
-DEPARTING = ("binomial", "noncentral_chisquare")
+DEPARTING = ("binomial", "poisson", "noncentral_chisquare")
 
 
 def drawing(expression, names=""):
@@ -78,6 +78,24 @@ def test_a_law_has_numpys_stream_and_refusals(law):
     for draw in (f, run):
         with pytest.raises(ValueError):  # noqa: PT011 (the two word it differently)
             draw(generator(0), *invalid)
+
+
+@pytest.mark.slow
+def test_binomials_of_every_size_side_by_side_have_numpys_stream():
+    rng, size = np.random.default_rng(0), 400_000
+    wide = np.floor(10 ** rng.uniform(-0.5, 9, size)), 10 ** rng.uniform(-9, 0, size)
+    # About the mean at which the method changes, and where its bounds are least sharp.
+    narrow = rng.integers(50, 400, size), rng.uniform(0.1, 0.9, size)
+    large = rng.integers(300, 5000, size), rng.uniform(0.2, 0.8, size)
+    edges = rng.choice([0, 1, 61, 1000], size), rng.choice([0.0, 0.5, 1.0, 1e-300], size)
+    cases = [(n.astype(np.int64), p) for n, p in (wide, narrow, large, edges)]
+    at_once = drawing("rng.binomial(n, p)", "n, p")
+    singly = drawing("np.array([rng.binomial(n[i], p[i]) for i in range(len(n))])", "n, p")
+    for f in (at_once, singly):
+        run = prepare(f, (generator(0), *cases[0]), "numba", label="a test")
+        for n, p in [*cases, *((cases[2][0][:k], cases[2][1][:k]) for k in (1, 7, 257))]:
+            found, expected = (np.hstack(g(generator(1), n, p)) for g in (run, at_once))
+            assert_array_equal(found, expected)
 
 
 @pytest.mark.study

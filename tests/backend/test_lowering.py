@@ -119,23 +119,29 @@ if sys.argv[1] == "another release":
     numba.version_info = numba.version_info._replace(short=(9, 9))
 model, truth = ts.models.StochasticVolatility(), {"phi": 0.9, "sigma": 0.3, "beta": 1.0}
 y = model.simulate(truth, 200, seed=1).y
+n = int(sys.argv[2])
 for backend in ("numpy", "numba"):
-    print(ts.filters.Auxiliary(model, truth, n_particles=50, seed=0, backend=backend).run(y).loglik)
+    print(ts.filters.Auxiliary(model, truth, n_particles=n, seed=0, backend=backend).run(y).loglik)
 counts = rtsys.get_allocation_stats()
-internal = "expressions libraries lowering pipeline references semantics ziggurat".split()
+internal = "expressions fusion libraries lowering machine_code pipeline pointers references".split()
+internal += ["runtime", "semantics", "ziggurat"]
 n_imported = sum(f"thetastream.backend.{name}" in sys.modules for name in internal)
 print(counts.mi_alloc, counts.mi_free, n_imported)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["this release", "another release"])
-def test_a_filter_frees_what_it_allocates_under_either_pipeline(release):
+@pytest.mark.parametrize(
+    ("release", "n"), [("this release", 50), ("this release", 500), ("another release", 50)]
+)
+def test_a_filter_frees_what_it_allocates_under_either_pipeline(release, n):
     from thetastream.backend.toolchain import IS_TESTED
 
     environment = {**os.environ, "NUMBA_NRT_STATS": "1", "THETASTREAM_CACHE_DIR": ""}
-    printed = subprocess.check_output([sys.executable, "-c", PROGRAM, release], env=environment)
+    command = [sys.executable, "-c", PROGRAM, release, str(n)]
+    printed = subprocess.check_output(command, env=environment)
     numpys, ours, allocated, freed, n_internal = map(float, printed.split())
     assert ours == pytest.approx(numpys, abs=1e-8)
-    assert allocated == freed > 200
+    assert allocated == freed > 0
+    assert (allocated > 200) == (n == 50 or not IS_TESTED)  # large arrays are used again
     assert (n_internal > 0) == (IS_TESTED and release == "this release")

@@ -8,10 +8,8 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, special
-
-from thetastream.backend.selection import prepare
-from thetastream.numerics.seeding import generator
+from scipy import linalg
+from source_lines import arguments, compiled, function
 
 # Each line sets r from a matrix x, a vector v, counts k, a mask m, special values z, a parameter a,
 # a position t and a generator. The first are what a compartment model is made of.
@@ -21,6 +19,12 @@ r = np.array([v, k]), np.stack([k, v]), np.vstack([x, k]), np.array([[a, 0], [1,
 r = v[1:7:2] @ x[:, ::2], np.dot(k, v), rng.binomial((k + 3).astype(int), 0.5)
 """
 OTHERS = """
+r = np.where(m, x, k), np.where(x[:, :1] > 0, 1, k), np.where(m, m, False), np.where(a > 0, 1, 2.0)
+r = np.where(m)[0], np.where([True, False], a, [1, 2]), np.where(z, v[::-1], np.array(a))
+r = np.logaddexp(z[:, None], z), np.logaddexp(k, a), np.logaddexp(a, 1), np.log1p(k + 3)
+r = np.power(k, 2), np.power(np.abs(x), v), a**x, (k + 3) ** a, v**k, v**3, v**-1
+r = np.log1p(v, out=np.zeros(8), where=m), np.expm1(x, x), np.power(z, a, out=z)
+r = np.expm1(a), np.power(a, [1, 2]), np.log1p(np.abs(v).astype(np.float32)) > 1, np.power(2, k + 3)
 r = x[x < 0], x[:, m], v[m], x[1, m], x[..., m], x[1:, m], v[k], x[[0, 2]], x[[0, 1], t]
 x[0, m] += 1; x[:, ~m] = v[:3, None]; v[m] = v[::-1][m]; r = x, v
 r = np.array([x[0], k], dtype=float), np.array([x[i] * i for i in range(3)]), np.asarray([1, a])
@@ -59,23 +63,6 @@ r = rng.multinomial(9, [0.2, 0.3, 0.5]), rng.multinomial(k + 3, np.abs(x.T) / 20
 r = rng.multinomial(50, [0.5, 0.5, 0.0], size=3), rng.dirichlet([1, a, 3], 4), rng.random()
 r = rng.dirichlet([0.05, 0.02, 0.09]), rng.multivariate_normal([0, a, 1], x @ x.T, size=5)
 """
-
-
-def arguments():
-    rng = np.random.default_rng(0)
-    x, v = 2.0 * rng.normal(size=(3, 8)), 2.0 * rng.normal(size=8)
-    z = np.array([0.0, np.nan, np.inf, -np.inf, -0.0, -1.5, 2.5, 1e-300])
-    return x, v, np.arange(8) - 3, v > 0, z, np.float64(0.7), 3, generator(0)
-
-
-def function(line, names="x, v, k, m, z, a, t, rng"):
-    scope = {"__name__": "users_own", "np": np, "math": math, "special": special, "linalg": linalg}
-    exec(f"def f({names}):\n {line}\n return r", scope)
-    return scope["f"]
-
-
-def compiled(f, *given):
-    return prepare(f, given, "numba", label="a test")
 
 
 @pytest.mark.parametrize(

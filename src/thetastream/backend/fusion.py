@@ -83,19 +83,28 @@ class _Fuser:
         index = statement.index_var if isinstance(statement, ir.StaticSetItem) else statement.index
         if index is None:
             return None
-        owner, at, place = self.typemap[statement.target.name], self.typemap[index.name], index.loc
+        owner, at, place = (
+            self.typemap[statement.target.name],
+            self.typemap[index.name],
+            statement.loc,
+        )
         parts = at if isinstance(at, types.BaseTuple) else [at]
-        if type(owner) is not types.Array or not all(isinstance(k, _BASIC_INDEX) for k in parts):
+        is_writable = type(owner) is types.Array and owner.mutable
+        if not (is_writable and all(isinstance(part, _BASIC_INDEX) for part in parts)):
             return None
         reading = self.state.typingctx.resolve_function_type(operator.getitem, (owner, at), {})
         kind = getattr(reading, "return_type", None)
-        if not (covers(kind, [self.typemap[statement.value.name]], None) and kind.mutable):
+        if reading is None or not covers(kind, [self.typemap[statement.value.name]], None):
             return None
-        tree = self._taken(statement.value, kind)
+        tree, kind = self._taken(statement.value, kind), reading.return_type.copy(layout="A")
         view, written = (scope.redefine("$fused", place) for _ in range(2))
         self.typemap[view.name] = self.typemap[written.name] = kind
-        self.body.append(ir.Assign(ir.Expr.getitem(statement.target, index, place), view, place))
-        self.state.calltypes[self.body[-1].value] = reading
+        if at == types.ellipsis:  # Numba can only store through that
+            view = statement.target
+        else:
+            item = ir.Expr.getitem(statement.target, index, place)
+            self.state.calltypes[item] = reading
+            self.body.append(ir.Assign(item, view, place))
         return ir.Assign(ir.Expr("arrayexpr", place, expr=tree, ty=kind, out=view), written, place)
 
     def _taken(self, variable: Any, target: Any) -> Any:

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import thetastream as ts
 from thetastream.estimators import IOEM, BatchEM, OnlineEM
-from thetastream.estimators.em import ioem
+from thetastream.estimators.em import fixed_lag, ioem
 from thetastream.estimators.em.ioem import next_step_size
 from thetastream.models.statistics import Layout, statistics_view
 
@@ -201,3 +201,19 @@ def test_singular_transition_is_refused():
 def test_bad_schedule_is_refused(schedule):
     with pytest.raises(ValueError, match="schedule"):
         OnlineEM(MODEL, START, schedule=schedule).fit(series(200))
+
+
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("numba", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [ts.models.LinearGaussianAR1(), ts.models.ParallelAR1(2)])
+def test_statistics_summed_in_blocks_are_those_of_the_whole_swarm(model, backend, monkeypatch):
+    def estimates(backend):
+        options = {"n_particles": 2 * n + 5, "lag": 3, "seed": 0, "check_bias": False}
+        return ts.estimators.OnlineEM(model, params, backend=backend, **options).fit(y).params
+
+    params, n = dict.fromkeys(model.parameters, 0.7), fixed_lag._BLOCK
+    y = model.simulate(params, 70, seed=0).y.copy()
+    y[::9] = np.nan
+    found = estimates(backend)
+    monkeypatch.setattr(fixed_lag, "_BLOCK", 3 * n)
+    assert found == pytest.approx(estimates("numpy"), rel=1e-9)
+    assert found != params

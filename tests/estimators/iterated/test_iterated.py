@@ -17,6 +17,9 @@ from thetastream.errors import (
     ParticleWarning,
 )
 from thetastream.estimators import EIF, IF1, IF2, OnlineEIF
+from thetastream.estimators.iterated.sizes import units
+from thetastream.models.parameters import ParameterSpace
+from thetastream.streaming.passes import Sweep
 
 METHODS = [IF1, IF2, EIF]
 Y = 1.0 + np.random.default_rng(0).standard_normal(20)
@@ -409,3 +412,39 @@ def test_eif_autosaves_itself_within_a_long_extend(tmp_path):
     online.autosave(tmp_path / "run.npz", every=100).extend(values())
     assert type(seen[0]) is EIF
     assert 100 <= seen[0].n_observations < online.n_observations == 600
+
+
+@pytest.mark.parametrize("guess", [None, 1e-20, 3e-3, 0.2, 1e20])
+@pytest.mark.parametrize("sd", [1e-6, 0.01, 1e5])
+def test_a_unit_is_a_normal_likelihoods_own_whatever_the_guess(sd, guess):
+    space, near = ParameterSpace(Decay()), None if guess is None else np.array([guess])
+    theta, row = space.centre() + 0.5, space.names.index("first")
+
+    def mean_loglik(at):
+        return -0.5 * ((at[row] - theta[row]) / sd) ** 2
+
+    (found,) = units(space, theta, ["first"], [True], mean_loglik, near=near)
+    assert sd / 10 ** (28 / 256) <= found <= sd  # the rung of the search's ladder just below
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::thetastream.errors.ThetastreamWarning")
+def test_units_are_measured_on_the_runs_own_back_end(monkeypatch):
+    def call(sweep, work, rng):
+        outcome = original(sweep, work, rng)
+        ran.append(sweep.backend)
+        return outcome
+
+    original, ran = Sweep.__call__, []
+    monkeypatch.setattr(Sweep, "__call__", call)
+    y, start = np.sin(np.arange(40.0)), {"first": 1.0, "slope": 0.5}
+    u = np.cos(np.arange(40.0))
+    for data, inputs in ((y, {"covariates": u}), (ts.Panel({"a": y, "b": -y}, covariates=u), {})):
+        fits = []
+        for backend in ("numpy", "numba"):
+            ran.clear()
+            options = {"n_iterations": 4, "n_evaluations": 0, "n_particles": 50, "seed": 0}
+            fits.append(IF2(Decay(), start, backend=backend, **options).fit(data, **inputs))
+            assert set(ran) == {backend}
+            assert len(ran) > 20
+        np.testing.assert_allclose(fits[0].perturbation, fits[1].perturbation)
