@@ -43,7 +43,7 @@ class Capped(ts.Model):
 @pytest.mark.slow
 @unconverged
 def test_a_handful_of_particles_gives_the_exact_posterior_and_starts_a_filter():
-    options = {"n_particles": 6, "n_iterations": 500, "backend": "numba"}
+    options = {"n_particles": 6, "n_iterations": 2000, "backend": "numba"}
     runs = [PMMH(MODEL, PRIOR, seed=seed, **options).fit(Y[:15]) for seed in range(10)]
     exact = grid_posterior(Y[:15], PRIOR, size=80)
     assert_matches(runs, exact, max_sd=(0.2, 0.4))
