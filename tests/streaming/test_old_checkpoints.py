@@ -113,6 +113,11 @@ def test_an_old_iterated_filter_goes_on_moving_its_initial_value(tmp_path):
     assert resumed.params == pytest.approx(json.loads(path.with_suffix(".json").read_text()))
 
 
+def test_an_old_run_with_one_generator_is_not_shared_out():
+    with pytest.raises(ts.errors.CheckpointError, match="take turns with one generator"):
+        ts.load(HERE / "version_1" / "PMMH.npz", n_jobs=2)
+
+
 def test_our_source_inside_a_users_is_migrated_and_their_own_fields_are_not():
     ours = ["source.inner.belief.diffuse", "source.inner.solver", "source.inner.room.data"]
     theirs = ["source.room.data", "source.origin"]

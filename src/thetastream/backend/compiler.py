@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from thetastream._types import Indices, Kernel
 from thetastream.backend import cache, diagnosis, toolchain
@@ -47,6 +48,7 @@ _FAILED: dict[Hashable, tuple[type[CompilationError], str]] = {}
 _SOURCE, _LINKS, _VERDICT = "entry.py", "links", "verdict"
 
 
+@global_compiler_lock  # type: ignore[untyped-decorator]
 def compile_function(
     function: Kernel,
     arguments: Sequence[Any],

@@ -116,7 +116,9 @@ class Lower(lowering.Lower):  # type: ignore[misc]
 
     def setup_function(self, fndesc: Any) -> None:
         kinds = (fndesc.restype, *fndesc.argtypes)
-        if (symbol := self.metadata.get("symbol")) and is_worth_sharing(kinds):
+        operations = {e.op for block in self.blocks.values() for e in block.find_exprs()}
+        does_work = operations & {"call", "arrayexpr"}  # and does not just index, as in a loop
+        if (symbol := self.metadata.get("symbol")) and does_work and is_worth_sharing(kinds):
             fndesc.mangled_name, self.library.shared = symbol, fndesc
         super().setup_function(fndesc)
         self.builder.__class__ = _Builder

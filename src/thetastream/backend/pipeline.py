@@ -68,8 +68,10 @@ class PartCompiler(compiler.Compiler):  # type: ignore[misc]
 
     def _symbol(self, function: Any) -> str | None:
         """Return the name for the code of a function that the linker or the back end has made."""
-        is_ours = str(function.__module__).startswith("thetastream.backend.")
-        if self.is_users or self.library_class is not PartLibrary or not is_ours:
+        package, _, module = str(function.__module__).partition("thetastream.backend.")
+        # The linker's names stand for all that a function captures, and no others do.
+        is_named = not package and (module == "linker" or not function.__closure__)
+        if self.is_users or self.library_class is not PartLibrary or not is_named:
             return None
         names = function.__module__, function.__qualname__, code_digest(function.__code__)
         flags = self.state.flags.get_mangle_string()

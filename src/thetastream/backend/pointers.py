@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import fix_returning_optional
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
@@ -99,11 +98,10 @@ def _code(function: Any, arguments: tuple[Any, ...]) -> MachineCode:
     symbol = machine_code.symbol_for(function.__qualname__, arguments)
     if symbol is None:
         raise TypeError(f"a model's function cannot be given {arguments}")
-    with global_compiler_lock:
-        if (code := machine_code.find(symbol)) is None:
-            _, _, with_defaults, _ = function.get_call_template(arguments, {})
-            compiled = function.overloads[tuple(with_defaults)]
-            code = built(compiled.library, compiled.fndesc, symbol)
+    if (code := machine_code.find(symbol)) is None:
+        _, _, with_defaults, _ = function.get_call_template(arguments, {})
+        compiled = function.overloads[tuple(with_defaults)]
+        code = built(compiled.library, compiled.fndesc, symbol)
     return code
 
 
@@ -124,9 +122,8 @@ class Links(NamedTuple):
     def loaded(cls, pickled: bytes) -> "Links":
         """Return stored links, with their callees ready to be called."""
         links: Links = pickle.loads(pickled)
-        with global_compiler_lock:
-            for callee in links.callees:
-                machine_code.load(callee)
+        for callee in links.callees:
+            machine_code.load(callee)
         return links
 
     def pickled(self) -> bytes | None:

@@ -24,7 +24,7 @@ _REPLACED = {
     "NRT_MemInfo_alloc_aligned": "thetastream_allocate",
 }
 # Arrays start on a cache line of 64 bytes, which the widest vectors would otherwise straddle. Those
-# below 512 bytes are not kept: the C library is quick with them.
+# below 512 bytes are not kept, since the C library is quick with them, nor are those above 4 MB.
 _SOURCE = """
 ; Numba's count of references, destructor, its argument, data, size and allocator
 %Memory = type { i64, ptr, ptr, ptr, i64, ptr }
@@ -108,8 +108,9 @@ dropped:
   %destructor = extractvalue %Memory %fields, 1
   %size = extractvalue %Memory %fields, 4
   %is_plain = icmp eq ptr %destructor, null
-  %is_large = icmp uge i64 %size, 512
-  %is_useful = and i1 %is_plain, %is_large
+  %excess = sub i64 %size, 512
+  %is_in_range = icmp ult i64 %excess, 4194304
+  %is_useful = and i1 %is_plain, %is_in_range
   br i1 %is_useful, label %useful, label %free
 useful:
   %thread = call ptr @thetastream_thread()

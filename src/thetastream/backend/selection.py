@@ -81,7 +81,10 @@ def prepare(
         from thetastream.backend.compiler import compile_function
 
         if can_compile():  # Numba has now read its configuration file too
-            return compile_function(function, arguments, tables, label, trial, names)
+            compiled: Executable = compile_function(
+                function, arguments, tables, label, trial, names
+            )
+            return compiled
     except (CompilationError, ImportError) as error:
         problem = f"Numba cannot compile {label}: {error}."
         if backend == "numba":

@@ -76,6 +76,11 @@ def load(
         migrate(metadata["version"], kind, arguments, contents)
         most_values = checked_size(kind, arguments, contents)
     if (where := {"n_jobs", "executor"} & supplied.keys()) and issubclass(kind, SharedPasses):
+        if contents.get("shares_stream"):
+            raise CheckpointError(
+                f"The run in {path} began in an earlier release, and its filters take turns with "
+                "one generator. Leave n_jobs and executor out, or fit afresh."
+            )
         needed += where & arguments.keys()
         arguments |= {"n_jobs": 1} if "n_jobs" in arguments else {}
     if unexpected := sorted(set(supplied) - set(needed)):
