@@ -13,6 +13,7 @@ import numpy as np
 from thetastream._types import Array
 from thetastream.backend import exponential
 from thetastream.backend.helpers import choice, compiled, inlined, jitable
+from thetastream.backend.sfc64 import fill_uniform
 
 Hat: TypeAlias = tuple[float, ...]
 
@@ -45,7 +46,7 @@ def binomials(rng: Any, n: Array, p: Array, out: Any) -> None:
     for i in range(len(out)):
         n_valid += _is_valid(n[i], p[i])
     _check(n_valid == len(out))
-    work = np.zeros((14, min(len(out), _BLOCK) + _WINDOW))
+    work = np.zeros((16, min(len(out), _BLOCK) + _WINDOW))
     for start in range(0, len(out), _BLOCK):
         stop = start + _BLOCK
         _draw_block(rng, n[start:stop], p[start:stop], out[start:stop], work)
@@ -54,16 +55,20 @@ def binomials(rng: Any, n: Array, p: Array, out: Any) -> None:
 @jitable
 def _draw_block(rng: Any, n: Array, p: Array, out: Any, work: Array) -> None:
     trials, rarer, counts, uniforms, size = work[0], work[1], work[2], work[3], len(out)
-    n_large = 0
+    n_large = n_drawn = 0
     for i in range(size):
         trials[i], rarer[i] = np.floor(n[i]), _rarer(p[i])
         n_large += trials[i] * rarer[i] > _LARGEST_INVERTED
+        n_drawn += (trials[i] > 0.0) & (p[i] > 0.0)
     for i in range(size):
         counts[i] = uniforms[i] = 0.0
     hats = work[4], work[5], work[6], work[7], work[8], work[9]
     if n_large:
         _write_hats(trials, rarer, hats, size)
     start = 0
+    if n_large == 0 and n_drawn == size:
+        fill_uniform(rng.words, uniforms, size)
+        start = size
     while start < size:  # over runs of one method
         stop = size
         for i in range(start, size):
@@ -236,8 +241,10 @@ def _try_each(
     there were none, and the next window starts after the first try that was not accepted.
     """
     us, vs, logs, pairs, n_tries = work[0], work[1], work[2], work[3], stop - start
+    both = work[4:].ravel()
+    fill_uniform(rng.words, both, 2 * n_tries)
     for j in range(n_tries):
-        us[j], vs[j] = rng.random(), rng.random()
+        us[j], vs[j] = both[2 * j], both[2 * j + 1]
     for j in range(n_tries):
         logs[j] = _log(vs[j])
     done, tried = start, 0

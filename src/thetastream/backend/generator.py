@@ -23,6 +23,7 @@ from thetastream._types import Kernel
 from thetastream.backend.binomial import binomial, binomials
 from thetastream.backend.helpers import jitable
 from thetastream.backend.samplers import LAWS
+from thetastream.backend.sfc64 import uniform
 from thetastream.backend.toolchain import IS_TESTED, part_options
 
 PLAIN = numba.typeof(np.random.default_rng(0))
@@ -88,21 +89,9 @@ def _random(rng: Any, size: Any = None, dtype: Any = np.float64) -> Kernel:
         return rng.plain.random(size, dtype)
 
     def one(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-        words = rng.words  # a call through Numba's pointer would cost as much as the draw
-        state = words[0], words[1], words[2], words[3]
-        word, words[0], words[1], words[2], words[3] = advanced(*state)
-        return np.int64(word >> np.uint64(11)) * 2.0**-53
+        return uniform(rng.words)
 
     return one if _is_default(dtype) and _is_absent(size) else forward
-
-
-@jitable
-def advanced(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, ...]:
-    """Return SFC64's next word, and the four words of its state after that."""
-    word = a + b + counter
-    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    a, b, c = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + word
-    return word, a, b, c, counter + np.uint64(1)
 
 
 def _standard_normal(rng: Any, size: Any = None, dtype: Any = np.float64) -> Kernel:

@@ -4,18 +4,20 @@ Numba takes tens of microseconds to pass a generator in, and reaches its bit str
 function pointer for each number. These work on the same memory and give the same numbers.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.random._constants import ki_double, wi_double
+from numba.np.random._constants import fi_double, ki_double, wi_double
 
 from thetastream._types import Array
-from thetastream.backend.generator import GENERATOR, PLAIN, advanced, joined
+from thetastream.backend.generator import GENERATOR, PLAIN, joined
 from thetastream.backend.helpers import jitable
+from thetastream.backend.sfc64 import advanced
 
-_BYTE, _MANTISSA = np.uint64(0xFF), np.uint64((1 << 52) - 1)
+_BYTE, _SIGNED_BYTE, _MANTISSA = np.uint64(0xFF), np.uint64(0x1FF), np.uint64((1 << 52) - 1)
 _SIGNED_WIDTHS = np.concatenate([wi_double, -wi_double])
 
 
@@ -47,15 +49,29 @@ def standard_normals(rng: Any, size: Any = None, dtype: Any = np.float64) -> Arr
 def _fill_normal(rng: Any, out: Array) -> None:
     done = _fill_quickly(rng.words, out, 0)
     while done < len(out):
-        out[done] = rng.plain.standard_normal()
-        done = _fill_quickly(rng.words, out, done + 1)
+        done = _fill_quickly(rng.words, out, done + _try_slowly(rng, out, done))
+
+
+@jitable
+def _try_slowly(rng: Any, out: Array, i: int) -> bool:
+    """Make the try that the quick loop has left, and tell whether it gave ``out[i]``."""
+    words = rng.words
+    word, a, b, c, counter = advanced(words[0], words[1], words[2], words[3])
+    layer = np.int64(word & _BYTE)
+    if layer == 0:  # the tail
+        out[i] = rng.plain.standard_normal()
+        return True
+    words[0], words[1], words[2], words[3] = a, b, c, counter
+    x = out[i] = np.int64((word >> np.uint64(9)) & _MANTISSA) * _SIGNED_WIDTHS[word & _SIGNED_BYTE]
+    height = (fi_double[layer - 1] - fi_double[layer]) * rng.random() + fi_double[layer]
+    return bool(height < math.exp(-0.5 * x * x))
 
 
 @jitable
 def _fill_quickly(words: Any, out: Array, done: int) -> int:
     """Go on up to a draw that needs more than one word and one comparison, as 1.5% do.
 
-    The state stays in registers. The word of that draw is left for Numba's own sampler.
+    The state stays in registers. The word of that draw is not used up.
     """
     state = words[0], words[1], words[2], words[3]
     while done < len(out):
@@ -63,7 +79,7 @@ def _fill_quickly(words: Any, out: Array, done: int) -> int:
         size = (word >> np.uint64(9)) & _MANTISSA
         if size >= ki_double[word & _BYTE]:
             break
-        out[np.uint64(done)] = np.int64(size) * _SIGNED_WIDTHS[word & np.uint64(0x1FF)]
+        out[np.uint64(done)] = np.int64(size) * _SIGNED_WIDTHS[word & _SIGNED_BYTE]
         state, done = (a, b, c, counter), done + 1
     words[0], words[1], words[2], words[3] = state
     return done

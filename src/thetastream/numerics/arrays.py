@@ -78,6 +78,14 @@ def _store_array(buffer: Array, position: int, value: Numeric) -> None:
 ranked_form(store, {1: _store_scalar, 2: _store_array, 3: _store_array})
 
 
+def aligned(x: Array) -> Array:
+    """Return a copy that starts on a cache line, so that a vector load seldom straddles two."""
+    room = np.empty(x.size + 7)
+    copy = room[-room.ctypes.data % 64 // 8 :][: x.size].reshape(x.shape)
+    copy[...] = x
+    return copy
+
+
 def as_rows(x: Array) -> Array:
     """View a contiguous array as a matrix with the same last axis."""
     return x.reshape(-1, x.shape[-1])

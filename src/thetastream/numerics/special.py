@@ -11,8 +11,8 @@ from scipy.special import betaln, expit, gammaln, log_ndtr, xlog1py, xlogy
 
 from thetastream._types import Array, Numeric
 from thetastream.backend import exponential
-from thetastream.backend.forms import FORMS, NativeForm, elementwise_form
-from thetastream.numerics.arrays import assign
+from thetastream.backend.forms import FORMS, NativeForm, elementwise_form, loop_form
+from thetastream.numerics.arrays import assign, fill
 
 __all__ = [
     "betaln",
@@ -108,7 +108,29 @@ exponential.vectorise(_expm1, exponential.expm1)
 def exit_shares(rates: Sequence[Numeric], dt: float, n: int) -> Array:
     """Return, for competing exits, the chance of each among those who took no earlier one."""
     shares = stacked(rates, n)
-    total = np.zeros(n)
+    if n == 0 or _columns_differ(shares):
+        return _to_shares(shares, dt)
+    common = _to_shares(shares[:, :1].copy(), dt)  # as when the rates are parameters
+    for j in range(len(shares)):
+        fill(shares[j], common[j, 0])
+    return shares
+
+
+def _columns_differ(rows: Array) -> bool:
+    return bool((rows != rows[:, :1]).any())
+
+
+@loop_form(_columns_differ)
+def _columns_differ_loop(rows: Array) -> bool:
+    differ = False
+    for j in range(len(rows)):
+        for i in range(rows.shape[1]):
+            differ |= rows[j, i] != rows[j, 0]
+    return differ
+
+
+def _to_shares(shares: Array, dt: float) -> Array:
+    total = np.zeros(shares.shape[1])
     for j in range(len(shares)):
         total += where(shares[j] >= 0.0, shares[j], np.nan)
     # Summed from the last exit back, so that no small chance is a difference of large ones.

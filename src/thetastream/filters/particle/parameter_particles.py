@@ -24,7 +24,7 @@ from thetastream.models.base import Model
 from thetastream.models.parameters import ParameterSpace
 from thetastream.models.probing import PARTICLE_COUNTS, Probe, probe
 from thetastream.models.protocols import Step
-from thetastream.numerics.arrays import assign
+from thetastream.numerics.arrays import aligned, assign
 from thetastream.numerics.coupling import Blocks, couple
 from thetastream.numerics.transforms import from_unconstrained
 from thetastream.numerics.weights import weighted_mean
@@ -52,6 +52,7 @@ def new_parameter_particles(
     values[...] = theta.reshape(len(values), -1)
     _, lower, upper, constants, blocks = chart.constraints
     z, free = chart.to_unconstrained(values), chart.rows
+    z, values = aligned(z), aligned(values)
     return ParameterParticles(z, values, free, lower[free], upper[free], constants, blocks)
 
 
