@@ -23,7 +23,8 @@ from thetastream.backend.machine_code import is_worth_sharing
 _INDEX = cgutils.intp_t
 _MEMINFO, _DATA, _SHAPE, _STRIDES = 0, 4, 5, 6  # the fields of an array
 _RANGE, _RANGE_ITERATOR = types.range_state64_type, types.range_iter64_type
-_SHORT_LOOP = (["llvm.loop.isvectorized", cgutils.int32_t(1)], ["llvm.loop.unroll.runtime.disable"])
+_ROLLED = ["llvm.loop.unroll.runtime.disable"]  # unless its length is known
+_SHORT_LOOP = (["llvm.loop.isvectorized", cgutils.int32_t(1)], _ROLLED)
 # More copies of a loop that waits for memory would take longer to compile, and gain nothing.
 _ONE_COPY = (["llvm.loop.interleave.count", cgutils.int32_t(1)], ["llvm.loop.unroll.disable"])
 
@@ -37,7 +38,7 @@ class _AccessGroup(ir.MDValue):  # type: ignore[misc]
 
 class _Builder(ir.IRBuilder):  # type: ignore[misc]
     short_loops = False
-    _hints: tuple[Any, ...] = ()
+    _hints: tuple[Any, ...] = (_ROLLED,)
 
     def plain_loop(self) -> Any:
         """Keep the loops that are written meanwhile from being vectorised or unrolled."""
@@ -62,7 +63,8 @@ class _Builder(ir.IRBuilder):  # type: ignore[misc]
     def branch(self, target: Any) -> Any:
         is_loop = target.is_terminated
         jump = super().branch(target)
-        if is_loop and (hints := _SHORT_LOOP if self.short_loops else self._hints):
+        if is_loop:
+            hints = _SHORT_LOOP if self.short_loops else self._hints
             # LLVM wants a loop's hints in a node that starts with itself.
             node = ir.MDValue(self.module, [], str(len(self.module.metadata)))
             node.operands = (node, *map(self.module.add_metadata, hints))

@@ -1,12 +1,16 @@
 """Numba's pipeline, with the libraries and the lowering that make a kernel quicker to compile."""
 
+from types import ModuleType
 from typing import Any
 
-from numba.core import compiler, cpu, funcdesc, typed_passes
-from numba.core.compiler_machinery import register_pass
+import numpy as np
+from numba.core import compiler, cpu, funcdesc, ir, typed_passes, untyped_passes
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.extending import overload
+from numba.np.arrayobj import ol_np_empty
 
 from thetastream.backend import machine_code
-from thetastream.backend.bytecode import code_digest
+from thetastream.backend.bytecode import code_digest, nested
 from thetastream.backend.fusion import Fusion
 from thetastream.backend.libraries import EntryLibrary, PartLibrary, stands_alone
 from thetastream.backend.lowering import Counting, Lower
@@ -18,6 +22,31 @@ _OPEN: list["PartCompiler"] = []  # the compilations under way, outermost first
 class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
     _name = "thetastream_lowering"
     lowering_class = Lower
+
+
+def _empty(shape: Any, dtype: Any = float) -> None:
+    raise NotImplementedError("only compiled code can call this")
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _OwnEmpty(FunctionPass):  # type: ignore[misc]
+    """Compile ``np.empty`` as a part. Numba would build machine code for each kind of call."""
+
+    _name = "thetastream_empty"
+
+    def __init__(self) -> None:
+        FunctionPass.__init__(self)
+
+    def run_pass(self, state: Any) -> bool:
+        function = state.func_ir
+        for statement in (s for b in function.blocks.values() for s in b.find_insts(ir.Assign)):
+            e = statement.value
+            if isinstance(e, ir.Expr) and e.op == "getattr" and e.attr == "empty":
+                (owner, *others) = function._definitions.get(e.value.name) or [None]
+                module = owner.value if isinstance(owner, ir.Global) and not others else None
+                if isinstance(module, ModuleType) and getattr(module, "empty", None) is np.empty:
+                    statement.value = ir.Global("empty", _empty, e.loc)
+        return True
 
 
 class _Context(cpu.CPUContext):  # type: ignore[misc]
@@ -42,13 +71,18 @@ class _Context(cpu.CPUContext):  # type: ignore[misc]
 
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
     library_class: Any = PartLibrary
-    is_users = False
+    is_users, has_inner_code = False, True
     replacements: dict[Any, Any] = {typed_passes.NativeLowering: _Lowering}  # of passes
 
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [(self.replacements.get(p, p), text) for p, text in pipeline.passes]
+        pipeline.add_pass_after(_OwnEmpty, untyped_passes.ReconstructSSA)
         pipeline.add_pass_after(Fusion, typed_passes.NopythonRewrites)
+        if not (self.is_users or self.has_inner_code):
+            pipeline.passes = [
+                p for p in pipeline.passes if p[0] is not untyped_passes.InlineClosureLikes
+            ]
         pipeline.finalize()
         return [pipeline]
 
@@ -102,8 +136,14 @@ class PartCompiler(compiler.Compiler):  # type: ignore[misc]
         self.state.library = self.library_class(context.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         self.state.library.is_users = self.is_users
+        self.has_inner_code = len(list(nested(function.__code__))) > 1
         return super().compile_extra(function)
 
 
 class EntryCompiler(PartCompiler):
     library_class = EntryLibrary
+
+
+_AS_PART = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
+_empty.__name__ = "empty"  # for messages
+overload(_empty, jit_options=_AS_PART, strict=False)(ol_np_empty)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.random._constants import fi_double, ki_double, wi_double
+from numba.np.random._constants import fi_double, ki_double, wi_double, ziggurat_nor_r
 
 from thetastream._types import Array
 from thetastream.backend.generator import GENERATOR, PLAIN, joined
 from thetastream.backend.helpers import jitable
-from thetastream.backend.sfc64 import advanced
+from thetastream.backend.sfc64 import advanced, uniform
 
 _BYTE, _SIGNED_BYTE, _MANTISSA = np.uint64(0xFF), np.uint64(0x1FF), np.uint64((1 << 52) - 1)
 _SIGNED_WIDTHS = np.concatenate([wi_double, -wi_double])
@@ -53,18 +53,20 @@ def _fill_normal(rng: Any, out: Array) -> None:
 
 
 @jitable
-def _try_slowly(rng: Any, out: Array, i: int) -> bool:
+def _try_slowly(rng: Any, out: Array, i: int) -> Any:
     """Make the try that the quick loop has left, and tell whether it gave ``out[i]``."""
     words = rng.words
-    word, a, b, c, counter = advanced(words[0], words[1], words[2], words[3])
+    state = words[0], words[1], words[2], words[3]
+    word, words[0], words[1], words[2], words[3] = advanced(*state)
     layer = np.int64(word & _BYTE)
-    if layer == 0:  # the tail
-        out[i] = rng.plain.standard_normal()
-        return True
-    words[0], words[1], words[2], words[3] = a, b, c, counter
+    while layer == 0:  # the tail, by Marsaglia's method
+        beyond = -math.log1p(-uniform(words)) / ziggurat_nor_r
+        if -2.0 * math.log1p(-uniform(words)) > beyond * beyond:
+            out[i] = (ziggurat_nor_r + beyond) * (-1.0 if word & np.uint64(1 << 17) else 1.0)
+            return True
     x = out[i] = np.int64((word >> np.uint64(9)) & _MANTISSA) * _SIGNED_WIDTHS[word & _SIGNED_BYTE]
-    height = (fi_double[layer - 1] - fi_double[layer]) * rng.random() + fi_double[layer]
-    return bool(height < math.exp(-0.5 * x * x))
+    height = (fi_double[layer - 1] - fi_double[layer]) * uniform(words) + fi_double[layer]
+    return height < math.exp(-0.5 * x * x)
 
 
 @jitable

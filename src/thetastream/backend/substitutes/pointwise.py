@@ -45,11 +45,11 @@ def _flattened(dtype: Any, **operands: Kind) -> tuple[str, list[str]]:
         listed(f"{name}.shape[-{axis}]" for name, ndim in arrays.items() if ndim >= axis)
         for axis in range(max(arrays.values()), 0, -1)
     )
-    lines = [
-        f"out = np.empty({listed(f'common_length({n}, True)' for n in lengths)}, {spelled(dtype)})",
-        "flat = out.ravel()",
-        *(f"{name}_ = spread(contiguous({name}), out.shape).ravel()" for name in arrays),
-    ]
+    shape, whole = listed(f"common_length({n}, True)" for n in lengths), "spread({}, out.shape)"
+    if len(arrays) == 1:
+        shape, whole = f"{min(arrays)}.shape", "{}"
+    lines = [f"out = np.empty({shape}, {spelled(dtype)})", "flat = out.ravel()"]
+    lines += [f"{name}_ = {whole.format(f'contiguous({name})')}.ravel()" for name in arrays]
     values = [
         f"{name}_[i]" if name in arrays else name if _is_number(kind) else f"{name}[()]"
         for name, kind in operands.items()
