@@ -16,7 +16,17 @@ CASES = {
     "chisquare": [(0.5,), (2,), (7,), (nan,), (0,)],
     "exponential": [(2,), (0,), (-1,)],
     "f": [(0.5, 3), (5, 9), (0, 1)],
-    "gamma": [(0.3, 2), (1, 1), (0, 1), (50, 0.1), (nan, 1), (-1, 1)],
+    "gamma": [
+        (0.3, 2),
+        (0.02, 1),
+        (0.999, 1),
+        (1e-3, 1),
+        (1, 1),
+        (0, 1),
+        (50, 0.1),
+        (nan, 1),
+        (-1, 1),
+    ],
     "geometric": [(0.5,), (0.01,), (1,), (1e-30,), (0,)],
     "gumbel": [(1, 2), (0, 0), (0, -1)],
     "laplace": [(1, 2), (0, -1)],
@@ -28,7 +38,7 @@ CASES = {
     "noncentral_f": [(0.8, 5, 20), (3, 4, 2), (3, 4, -1)],
     "normal": [(1, 2), (1, 0), (0, nan), (0, -1)],
     "pareto": [(3,), (0,)],
-    "poisson": [(0,), (3,), (10,), (12.5,), (1e6,), (-1,)],
+    "poisson": [(0,), (3,), (10,), (12.5,), (70,), (1e6,), (1e11,), (-1,)],
     "power": [(3,), (0.2,), (0,)],
     "rayleigh": [(2,), (-1,)],
     "standard_gamma": [(0.3,), (4,), (nan,), (-1,)],
@@ -40,8 +50,8 @@ CASES = {
     "weibull": [(2,), (0,), (-1,)],
     "zipf": [(1.1,), (3,), (1,)],
 }
-# Numba's own methods depart from NumPy's only in rare draws of these.
-DEPARTING = ("binomial", "poisson", "noncentral_chisquare")
+# These have samplers of ours, which could depart from NumPy's in rare draws alone.
+DEPARTING = ("binomial", "gamma", "poisson", "noncentral_chisquare")
 
 
 def drawing(expression, names=""):

@@ -12,6 +12,7 @@ import numpy as np
 
 from thetastream._types import Array
 from thetastream.backend import exponential
+from thetastream.backend.exponential import ROUGHNESS
 from thetastream.backend.helpers import choice, compiled, inlined, jitable
 from thetastream.backend.sfc64 import fill_uniform
 
@@ -22,9 +23,9 @@ _IS_CORRECTED = np.lib.NumpyVersion(np.__version__) >= "2.5.0"
 _STIRLING_LEAD, _STIRLING_SIGN = (13860.0, -1.0) if _IS_CORRECTED else (13680.0, 1.0)
 _LARGEST_INVERTED = 30.0
 _BLOCK, _WINDOW = 256, 8  # draws whose values fit the nearest cache, and one vector
-_ROUGHNESS = 1e-3
 _ACCEPTED, _UNDECIDED, _REJECTED = 1 << 30, 0, 1
 _exp, _log, _log1p = map(compiled, (exponential.exp, exponential.log, exponential.log1p))
+_rough_log = compiled(exponential.rough_log)
 
 
 @jitable
@@ -190,15 +191,6 @@ def _proposal(n: float, p: float, hat: Hat, u: float, v: float, log_v: float) ->
 
 
 @inlined
-def _rough_log(x: float) -> Any:
-    """Return a positive number's logarithm to within ``_ROUGHNESS``, without a division."""
-    bits = np.float64(x).view(np.int64)
-    fraction = np.int64(bits & (2**52 - 1) | 1023 << 52).view(np.float64) - 1.0
-    bend = fraction * (1.0 - fraction) * (0.29316 - 0.10831 * fraction)
-    return (np.int32(bits >> 52) - 1023.0 + fraction) * math.log(2.0) + bend
-
-
-@inlined
 def _squeeze(n: float, p: float, k: float, level: float) -> Any:
     """Judge a proposal by a cubic in ``k`` for its log probability, if that is close enough.
 
@@ -213,7 +205,7 @@ def _squeeze(n: float, p: float, k: float, level: float) -> Any:
     here = z * (z * (skew * z - 0.5 * precision) - 0.25 * skew)
     there = at_mode * (at_mode * (skew * at_mode - 0.5 * precision) - 0.25 * skew)
     excess, is_near = _rough_log(level) - (here - there), abs(z) * precision <= 0.5
-    bound = (z * z * precision) ** 2 * (precision * (1.0 / 6.0)) + (precision + _ROUGHNESS)
+    bound = (z * z * precision) ** 2 * (precision * (1.0 / 6.0)) + (precision + ROUGHNESS)
     is_out = (level > 1.0) | (k < 0.0) | (k > n) | (is_near & (excess > bound))
     is_in = (level == 0.0) | (is_near & (excess < -bound))
     return choice(is_out, _REJECTED, choice(is_in, _ACCEPTED, _UNDECIDED))

@@ -21,6 +21,7 @@ _SHIFT = 1.5 * 2.0**52
 _SHIFT_BITS = int(np.float64(_SHIFT).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _E = tuple(1.0 / math.factorial(k) for k in range(14))
+ROUGHNESS = 1e-3
 _TINY = float(np.finfo(np.float64).tiny)
 
 
@@ -84,6 +85,15 @@ def log1p(x: float) -> float:
     """Return ``log(1 + x)``. Goldberg's factor ``x / (u - 1)`` undoes the rounding of ``u``."""
     u = 1.0 + x
     return x if (u == 1.0) | (u == np.inf) else log(u) * (x / (u - 1.0))
+
+
+@inlined
+def rough_log(x: float) -> float:
+    """Return a positive normal number's logarithm to within ``ROUGHNESS``, and quickly."""
+    bits = np.float64(x).view(np.int64)
+    fraction = np.int64(bits & (2**52 - 1) | 1023 << 52).view(np.float64) - 1.0
+    bend = fraction * (1.0 - fraction) * (0.29316 - 0.10831 * fraction)
+    return float((np.int32(bits >> 52) - 1023.0 + fraction) * math.log(2.0) + bend)
 
 
 def vectorise(original: Kernel, scalar: Kernel) -> None:

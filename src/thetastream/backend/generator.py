@@ -22,7 +22,7 @@ from numba.extending import (
 from thetastream._types import Kernel
 from thetastream.backend.binomial import binomial, binomials
 from thetastream.backend.helpers import jitable
-from thetastream.backend.samplers import LAWS
+from thetastream.backend.samplers import LAWS, gamma, gammas
 from thetastream.backend.sfc64 import uniform
 from thetastream.backend.toolchain import IS_TESTED, part_options
 
@@ -196,13 +196,15 @@ def _add_method(template: str, method: str, declared: str, **scope: Any) -> None
     _overload(method, scope["choose"])
 
 
+_FOR_ARRAYS: dict[Kernel, Kernel] = {binomial: binomials, gamma: gammas}
 for _law in LAWS:
     _signature = inspect.signature(_law)
     _, *_parameters = (p.replace(annotation=p.empty) for p in _signature.parameters.values())
     _dtype = np.int64 if _signature.return_annotation is int else np.float64
     _declared = ", ".join(map(str, _parameters))
-    _many = binomials if _law is binomial else None
-    _add_method(_BROADCASTING, _law.__name__, _declared, law=_law, many=_many, dtype=_dtype)
+    _add_method(
+        _BROADCASTING, _law.__name__, _declared, law=_law, many=_FOR_ARRAYS.get(_law), dtype=_dtype
+    )
 
 for _method, _declared in {
     "integers": "low, high, size=None, dtype=np.int64, endpoint=False",

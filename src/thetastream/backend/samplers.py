@@ -9,13 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from thetastream._types import Kernel
+from thetastream._types import Array, Kernel
+from thetastream.backend import exponential as vectorised
 from thetastream.backend.binomial import binomial
-from thetastream.backend.helpers import jitable
+from thetastream.backend.exponential import ROUGHNESS
+from thetastream.backend.helpers import choice, compiled, jitable
 
 F = TypeVar("F", bound=Kernel)
 
 LAWS: list[Kernel] = [binomial]
+_exp, _log, _rough_log = map(compiled, (vectorised.exp, vectorised.log, vectorised.rough_log))
 _LARGEST_MEAN = 2.0**63 - 10.0 * 2.0**31.5
 
 
@@ -62,6 +65,34 @@ def f(rng: Any, dfnum: float, dfden: float) -> float:
 @_law
 def gamma(rng: Any, shape: float, scale: float = 1.0) -> float:
     return _spread(scale) * _gamma(rng, shape)
+
+
+@jitable
+def gammas(rng: Any, shape: Array, scale: Array, out: Array) -> None:
+    """Fill a vector with ``gamma``'s draws, and leave the powers of small shapes to one loop."""
+    shapes, n_small = np.zeros(len(out)), 0  # of the draws that still lack their power
+    for i in range(len(out)):
+        if 0.01 < shape[i] < 1.0 and scale[i] >= 0.0:
+            out[i], shapes[i] = _root_of_gamma(rng, shape[i]), shape[i]
+            n_small += 1
+        else:
+            out[i] = gamma(rng, shape[i], scale[i])
+    for i in range(len(out) if n_small else 0):
+        out[i] = choice(shapes[i] > 0.0, scale[i] * _exp(_log(out[i]) / shapes[i]), out[i])
+
+
+@jitable
+def _root_of_gamma(rng: Any, shape: float) -> Any:
+    """Return a draw to the power ``shape``, which is below 1, by NumPy's rejection."""
+    while True:
+        root, bound = rng.random(), rng.plain.standard_exponential()
+        if root > 1.0 - shape:
+            excess = -math.log((1.0 - root) / shape)
+            root, bound = 1.0 - shape + shape * excess, bound + excess
+        margin = shape * _rough_log(bound) - _rough_log(root)
+        is_clear = abs(margin) > 2.0 * ROUGHNESS and root > 0.0 and bound > 0.0
+        if margin > 0.0 if is_clear else math.pow(root, 1.0 / shape) <= bound:
+            return root
 
 
 @_law
