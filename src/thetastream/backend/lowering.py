@@ -38,7 +38,7 @@ class _AccessGroup(ir.MDValue):  # type: ignore[misc]
 
 class _Builder(ir.IRBuilder):  # type: ignore[misc]
     short_loops = False
-    _hints: tuple[Any, ...] = (_ROLLED,)
+    hints: tuple[Any, ...] = ()
 
     def plain_loop(self) -> Any:
         """Keep the loops that are written meanwhile from being vectorised or unrolled."""
@@ -56,15 +56,14 @@ class _Builder(ir.IRBuilder):  # type: ignore[misc]
 
     @contextlib.contextmanager
     def _hinting(self, hints: tuple[Any, ...], mark: Any) -> Iterator[Any]:
-        before, self._hints = self._hints, hints
+        before, self.hints = self.hints, hints
         yield mark
-        self._hints = before
+        self.hints = before
 
     def branch(self, target: Any) -> Any:
         is_loop = target.is_terminated
         jump = super().branch(target)
-        if is_loop:
-            hints = _SHORT_LOOP if self.short_loops else self._hints
+        if is_loop and (hints := _SHORT_LOOP if self.short_loops else self.hints):
             # LLVM wants a loop's hints in a node that starts with itself.
             node = ir.MDValue(self.module, [], str(len(self.module.metadata)))
             node.operands = (node, *map(self.module.add_metadata, hints))
@@ -126,6 +125,8 @@ class Lower(lowering.Lower):  # type: ignore[misc]
         self.builder.__class__ = _Builder
         scope = self.func_ir.func_id.func.__globals__
         self.builder.short_loops = scope.get("__short_loops__")
+        if str(fndesc.modname).startswith("thetastream.backend.substitutes"):
+            self.builder.hints = (_ROLLED,)  # their loops are vectorised, but for a remainder
         self.library.is_hot = scope.get("__hot_loop__", False)
 
     def post_lower(self) -> None:
