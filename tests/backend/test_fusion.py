@@ -19,6 +19,8 @@ x[:2] = np.array([x[1], x[0]]) * 1.0; x[1:] -= np.stack([v[::-1], x[2]]) / a; r 
 d = np.array([v, x[0]]); v *= 2; x[0] = 1; r = d * a
 d = v * a; v[0] = 9.0; x[0] += d; e = v + 1; v = v * 3; x[1] = e; r = v
 x[..., 1] = a; x[None, 0] = v; x[1, ...] = z; x[::2, ::-2] = v[:4]; x[()] = x + 1; v[...] = k; r = 0
+x[1], x[2] = x[2] * 1, x[1] * 1; w = v if t > 1 else None; x[0] += w; x[1, :2] = (3, 4); r = 0
+y = np.empty((2, 3, 8), dtype=np.float64); y[0] = x; y[1, :] = x * 2; y[1, 0] += v; y += x; r = y
 d = v * a; x[0] = d; x[1] += d; r = d
 y = x[:, :3]; y += y.T; y[...] = y.T * 2; x.T[1] = a; x[-1, 1:] = t; x[:, :0] = 1; r = y
 k[:] = v * 3; k += 2; k[1:] = k[:-1] // 2; m[:] = k; m &= v > 0; v += m; v /= k; r = k * x + m

@@ -235,9 +235,8 @@ def _entry_source(
     if has_pointers:
         scope["use_table"] = use_table
         names, lowered, body = ["pointers", *names], [0, *lowered], f"use_table(pointers); {body}"
-    return f"def entry({', '.join(names)}):\n    {body}; return result\n", tuple(
-        map(numba.typeof, lowered)
-    )
+    source = f"def entry({', '.join(names)}):\n    {body}; return result\n"
+    return source, tuple(map(numba.typeof, lowered))
 
 
 @contextlib.contextmanager

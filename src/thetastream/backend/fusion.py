@@ -83,11 +83,7 @@ class _Fuser:
         index = statement.index_var if isinstance(statement, ir.StaticSetItem) else statement.index
         if index is None:
             return None
-        owner, at, place = (
-            self.typemap[statement.target.name],
-            self.typemap[index.name],
-            statement.loc,
-        )
+        owner, at = self.typemap[statement.target.name], self.typemap[index.name]
         parts = at if isinstance(at, types.BaseTuple) else [at]
         is_writable = type(owner) is types.Array and owner.mutable
         if not (is_writable and all(isinstance(part, _BASIC_INDEX) for part in parts)):
@@ -97,6 +93,7 @@ class _Fuser:
         if reading is None or not covers(kind, [self.typemap[statement.value.name]], None):
             return None
         tree, kind = self._taken(statement.value, kind), reading.return_type.copy(layout="A")
+        place = statement.loc
         view, written = (scope.redefine("$fused", place) for _ in range(2))
         self.typemap[view.name] = self.typemap[written.name] = kind
         if at == types.ellipsis:  # Numba can only store through that
