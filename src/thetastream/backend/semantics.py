@@ -176,7 +176,7 @@ class _Rewriter:
         return any(self._is_numpys(operand, seen) for operand in operands)
 
     def _power(self, statement: Any, e: Any) -> bool:
-        from thetastream.backend.substitutes.pointwise import is_real_power, power
+        from thetastream.backend.substitutes.pointwise import are_real, power
 
         if self._called(e) is pow and len(e.args) == 2:
             base, exponent = e.args
@@ -185,7 +185,7 @@ class _Rewriter:
         else:
             return False
         b, k = (getattr(self._type(v), "literal_value", None) for v in (base, exponent))
-        if e.op != "inplace_binop" and k != 2 and is_real_power(*map(self._type, (base, exponent))):
+        if e.op != "inplace_binop" and k != 2 and are_real(*map(self._type, (base, exponent))):
             statement.value = self._call(power, base, exponent)
             return True
         if not self._are(types.Integer, exponent):

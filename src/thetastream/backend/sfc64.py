@@ -21,11 +21,17 @@ def advanced(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, ...]:
 
 
 @jitable
-def uniform(words: Any) -> Any:
-    """Return ``rng.random()``."""
+def next_word(words: Any) -> Any:
+    """Return the next word, and move the state on."""
     state = words[0], words[1], words[2], words[3]
     word, words[0], words[1], words[2], words[3] = advanced(*state)
-    return _fraction(word)
+    return word
+
+
+@jitable
+def uniform(words: Any) -> Any:
+    """Return ``rng.random()``."""
+    return _fraction(next_word(words))
 
 
 @jitable

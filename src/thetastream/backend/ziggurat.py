@@ -15,7 +15,7 @@ from numba.np.random._constants import fi_double, ki_double, wi_double, ziggurat
 from thetastream._types import Array
 from thetastream.backend.generator import GENERATOR, PLAIN, joined
 from thetastream.backend.helpers import jitable
-from thetastream.backend.sfc64 import advanced, uniform
+from thetastream.backend.sfc64 import advanced, next_word, uniform
 
 _BYTE, _SIGNED_BYTE, _MANTISSA = np.uint64(0xFF), np.uint64(0x1FF), np.uint64((1 << 52) - 1)
 _SIGNED_WIDTHS = np.concatenate([wi_double, -wi_double])
@@ -56,8 +56,7 @@ def _fill_normal(rng: Any, out: Array) -> None:
 def _try_slowly(rng: Any, out: Array, i: int) -> Any:
     """Make the try that the quick loop has left, and tell whether it gave ``out[i]``."""
     words = rng.words
-    state = words[0], words[1], words[2], words[3]
-    word, words[0], words[1], words[2], words[3] = advanced(*state)
+    word = next_word(words)
     layer = np.int64(word & _BYTE)
     while layer == 0:  # the tail, by Marsaglia's method
         beyond = -math.log1p(-uniform(words)) / ziggurat_nor_r

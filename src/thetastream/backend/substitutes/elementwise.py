@@ -10,8 +10,8 @@ from thetastream.backend.diagnosis import refusal
 from thetastream.backend.substitutes.writing import (
     Kind,
     element,
-    is_sequence,
     jitable,
+    operand,
     rank,
     spelled,
     substitute,
@@ -32,19 +32,15 @@ for i in range(len(source)):
 return out"""
 
 
-def _operand(name: str, kind: Kind) -> str:
-    return f"array({name})" if is_sequence(kind) else name
-
-
 @substitute(np.clip)
 def clip(
     a: Kind, a_min: Kind = None, a_max: Kind = None, min: Kind = None, max: Kind = None
 ) -> str:
-    clipped = _operand("a", a)
+    clipped = operand("a", a)
     for name, kind in {"a_min": a_min, "min": min, "a_max": a_max, "max": max}.items():
         if kind is not None:
             ufunc = "maximum" if name.endswith("min") else "minimum"
-            clipped = f"np.{ufunc}({clipped}, {_operand(name, kind)})"
+            clipped = f"np.{ufunc}({clipped}, {operand(name, kind)})"
     return f"return {clipped}"
 
 
@@ -53,11 +49,11 @@ def round_(a: Kind, decimals: Kind = 0) -> str:
     if element(a).kind != "f":
         return "return np.round(a, decimals)"
     if decimals == 0:
-        return f"return np.rint({_operand('a', a)})"
+        return f"return np.rint({operand('a', a)})"
     return f"""
 scale = 10.0 ** float(abs(decimals))
-if decimals < 0: return np.rint({_operand("a", a)} / scale) * scale
-return np.rint({_operand("a", a)} * scale) / scale"""
+if decimals < 0: return np.rint({operand("a", a)} / scale) * scale
+return np.rint({operand("a", a)} * scale) / scale"""
 
 
 @substitute(np.ndarray.astype)

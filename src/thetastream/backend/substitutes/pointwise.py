@@ -14,6 +14,7 @@ from thetastream.backend.substitutes.writing import (
     is_sequence,
     jitable,
     listed,
+    operand,
     rank,
     spelled,
     substitute,
@@ -34,7 +35,8 @@ def _gives(dtypes: tuple[Any, ...], *kinds: Kind) -> bool:
     )
 
 
-def _are_real(*kinds: Kind) -> bool:
+def are_real(*kinds: Kind) -> bool:
+    """Tell whether operands of these types get the vectorised loops, which give float64."""
     return _gives((types.float64, types.int64), *kinds) and element(*kinds).kind == "f"
 
 
@@ -69,7 +71,7 @@ def _each(value: str, dtype: Any, **operands: Kind) -> str:
 
 def _plain(function: str, **operands: Kind) -> str:
     """Return the source that leaves a call to Numba."""
-    passed = (f"array({name})" if is_sequence(kind) else name for name, kind in operands.items())
+    passed = (operand(name, kind) for name, kind in operands.items())
     return f"return np.{function}{listed(passed)}"
 
 
@@ -82,31 +84,26 @@ def where(condition: Kind, x: Kind = None, y: Kind = None) -> str:
 
 @substitute(np.expm1)
 def expm1(x: Kind) -> str:
-    return _each("_expm1({})", float, x=x) if _are_real(x) else _plain("expm1", x=x)
+    return _each("_expm1({})", float, x=x) if are_real(x) else _plain("expm1", x=x)
 
 
 @substitute(np.log1p)
 def log1p(x: Kind) -> str:
-    return _each("_log1p({})", float, x=x) if _are_real(x) else _plain("log1p", x=x)
+    return _each("_log1p({})", float, x=x) if are_real(x) else _plain("log1p", x=x)
 
 
 @substitute(np.logaddexp)
 def logaddexp(x1: Kind, x2: Kind) -> str:
-    if not _are_real(x1, x2):
+    if not are_real(x1, x2):
         return _plain("logaddexp", x1=x1, x2=x2)
     value = "({0} if {0} > {1} else {1}) + _log1p(_exp(choice({0} == {1}, 0.0, -abs({0} - {1}))))"
     return _each(value, float, x1=x1, x2=x2)
 
 
-def is_real_power(base: Kind, exponent: Kind) -> bool:
-    """Tell whether ``power`` has a loop of its own for values of these types."""
-    return _are_real(base, exponent)
-
-
 @substitute(np.power)
 def power(x1: Kind, x2: Kind) -> str:
     """Return ``x1 ** x2``."""
-    if not is_real_power(x1, x2):
+    if not are_real(x1, x2):
         return _plain("power", x1=x1, x2=x2)
     source, _ = _flattened(float, x1=x1, x2=x2)
     bases, exponents = (

@@ -103,6 +103,11 @@ def is_sequence(kind: Kind) -> bool:
     return isinstance(kind, types.BaseTuple | types.List)
 
 
+def operand(name: str, kind: Kind) -> str:
+    """Return the source of an argument as a ufunc takes it, with a sequence made an array."""
+    return f"array({name})" if is_sequence(kind) else name
+
+
 def items(kind: Kind) -> list[Kind]:
     """Return the types in a tuple, or the one type in a list."""
     return list(kind) if isinstance(kind, types.BaseTuple) else [kind.dtype]

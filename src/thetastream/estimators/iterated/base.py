@@ -23,7 +23,7 @@ from thetastream.estimators.iterated.random_walk import (
     step_factor,
 )
 from thetastream.estimators.iterated.result import IteratedEstimate, pooled_loglik
-from thetastream.estimators.iterated.sizes import Sizes
+from thetastream.estimators.iterated.sizes import UNIT_PASSES, Sizes
 from thetastream.estimators.iterated.tuning import Tuning, new_increments
 from thetastream.estimators.starting import Start
 from thetastream.filters.particle.parameter_particles import constrain
@@ -38,8 +38,6 @@ from thetastream.streaming.passes import PassState, Sweep
 
 # A number given as ``cooling`` is the share of the perturbation left after this many passes.
 _COOLING_PASSES = 50
-# Units are measured before these passes: more than once, since the start may be poor.
-_MEASURED = (1, 4, 12)
 
 # An unperturbed filter: the number of a panel's unit, the parameters and its generator's label.
 Replicate: TypeAlias = tuple[int, Array, tuple[int, int]]
@@ -222,7 +220,7 @@ class IteratedFilter(SharedPasses[IteratedEstimate]):
 
     def _prepare(self, state: IteratedState, number: int, sweep: Sweep) -> IteratedState:
         self._check_memory(self._count(number), max(state.setup.state.size, 1))
-        return self._measured(state, number, sweep) if number in _MEASURED else state
+        return self._measured(state, number, sweep) if number in UNIT_PASSES else state
 
     def _scatter(
         self, state: IteratedState, centres: Array, number: int, data: Batch, rng: Rng

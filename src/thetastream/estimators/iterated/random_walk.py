@@ -10,7 +10,13 @@ from thetastream._options import real_number, whole_number
 from thetastream._types import Array, Flags, Kernel, Rng
 from thetastream.data.batch import Batch
 from thetastream.estimators.iterated.perturbed import Perturbed, new_filter, perturbed_step
-from thetastream.estimators.iterated.sizes import UNIT_ROWS, Covariance, Sizes, units
+from thetastream.estimators.iterated.sizes import (
+    UNIT_PARTICLES,
+    UNIT_ROWS,
+    Covariance,
+    Sizes,
+    units,
+)
 from thetastream.estimators.starting import GUESS_SIZE, Start
 from thetastream.filters.particle.parameter_particles import (
     ParameterParticles,
@@ -32,7 +38,6 @@ from thetastream.streaming.reader import example
 Schedule: TypeAlias = Callable[[int], float]
 
 _INITIAL_VALUE_SIZE = 0.3
-_UNIT_PARTICLES = 200
 
 
 class WalkSetup(NamedTuple):
@@ -110,7 +115,7 @@ class RandomWalk:
 
         def mean_loglik(theta: Array) -> float:
             total = self.loglik(
-                space, theta, self.swarm(state, _UNIT_PARTICLES), sweep, generator(0)
+                space, theta, self.swarm(state, UNIT_PARTICLES), sweep, generator(0)
             )
             return total / max(1, int(opening.observed().sum()))
 

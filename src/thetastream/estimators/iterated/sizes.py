@@ -16,8 +16,10 @@ from thetastream.models.parameters import ParameterSpace
 # One standard deviation for all, one for each name, or a covariance matrix.
 Sizes: TypeAlias = float | Mapping[str, float] | Array | Sequence[Sequence[float]] | None
 
-# How many observed rows the unit of a real parameter is measured on.
-UNIT_ROWS = 20
+# How many observed rows, and particles, the unit of a real parameter is measured on.
+UNIT_ROWS, UNIT_PARTICLES = 20, 200
+# Units are measured before these passes: more than once, since the start may be poor.
+UNIT_PASSES = (1, 4, 12)
 _DECADES = 14.0  # how far a unit may be from its parameter's own size
 
 

@@ -30,7 +30,7 @@ from thetastream.estimators.iterated.random_walk import (
     step_factor,
 )
 from thetastream.estimators.iterated.result import pooled_loglik
-from thetastream.estimators.iterated.sizes import UNIT_ROWS, units
+from thetastream.estimators.iterated.sizes import UNIT_PARTICLES, UNIT_PASSES, UNIT_ROWS, units
 from thetastream.estimators.panel.result import IteratedPanelEstimate
 from thetastream.estimators.panel.start import PanelStart
 from thetastream.estimators.starting import Start
@@ -48,9 +48,8 @@ from thetastream.streaming.units import Units, gathered
 if TYPE_CHECKING:
     from thetastream.estimators.iterated.if2 import IF2
 
-# Real parameters' units are measured before these passes, with this many particles. A shared one's
-# is measured on some of the units.
-_MEASURED, _UNIT_PARTICLES, _MEASURED_UNITS = (1, 4, 12), 200, 5
+# The unit of a shared real parameter is measured on this many of the panel's series.
+_MEASURED_UNITS = 5
 # The end of a specific parameter's further cooling is the lesser of the first, and the second over
 # the root of the number of units.
 _COOLED, _COOLED_MANY = 0.6, 3.0
@@ -121,7 +120,7 @@ class PanelPasses:
         """Return the state after pass ``number``."""
         owner, n = self.owner, self.owner._count(number)
         self._check_memory(n)
-        sizes = self._default_sizes(state, sweep) if number in _MEASURED else state.sizes
+        sizes = self._default_sizes(state, sweep) if number in UNIT_PASSES else state.sizes
         z = state.z.take(np.arange(n) * state.z.shape[1] // n, axis=1)
         totals, met = np.zeros((2, self.size))
         scalars, ancestors = state.scalars.copy(), np.empty(n, np.int64)
@@ -196,7 +195,7 @@ class PanelPasses:
             total, rng = 0.0, generator(0)
             for i, data in zip(sample, rows):
                 moved = thetas[i] + (theta - thetas[first])
-                swarm = kind.walk.swarm(kind.setup.state, _UNIT_PARTICLES)
+                swarm = kind.walk.swarm(kind.setup.state, UNIT_PARTICLES)
                 total += kind.walk.loglik(self.space, moved, swarm, sweep.over(data), rng)
             return total / max(1, sum(int(data.observed().sum()) for data in rows))
 
